@@ -1,0 +1,104 @@
+"""Where the constraints bind: stored by family, and shown by constraint."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .flat import Family, Flat
+from .inputs import is_traced
+
+
+class Active(NamedTuple):
+    """The points at which one constraint binds, their multipliers, and which entry of g binds.
+
+    Binding points come first, and padding has multiplier zero. An Inequality or Equality has one
+    multiplier for each entry of its function, and points with no coordinates.
+    """
+
+    points: Array
+    multipliers: Array
+    components: Array
+
+
+class Touches(NamedTuple):
+    """Weighted points of one family. Points with multiplier zero are padding."""
+
+    member: Array
+    component: Array
+    points: Array
+    multipliers: Array
+
+
+class _Group(eqx.Module):
+    touches: Touches
+    owners: tuple[int, ...] = eqx.field(static=True)
+    plain_size: int | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, family: Family, touches: Touches) -> "_Group":
+        is_plain = family.example_set.shape == (0,)
+        return cls(touches, family.owners, family.program.size if is_plain else None)
+
+
+class Contacts(eqx.Module):
+    groups: tuple[_Group, ...]
+    equality_multipliers: Array
+    equality_sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, flat: Flat, touches: Sequence[Touches], equality_multipliers: Array) -> "Contacts":
+        """`equality_multipliers` has one entry for each row of `flat.residual`."""
+        sizes = (h.program.size for h in flat.equalities)
+        return cls(
+            tuple(map(_Group.of, flat.families, touches)),
+            equality_multipliers,
+            tuple(zip(flat.outline.equality_owners, sizes, strict=True)),
+        )
+
+    def by_constraint(self, count: int) -> tuple[Active, ...]:
+        xp: Any = jnp if is_traced(self) else np
+        axis = self.equality_multipliers.ndim - 1
+        parts: list[list[Active]] = [[] for _ in range(count)]
+        start = 0
+        for owner, size in self.equality_sizes:
+            parts[owner].append(_plain(xp, self.equality_multipliers[..., start : start + size]))
+            start += size
+        for group in self.groups:
+            touches = Touches(*map(xp.asarray, group.touches))
+            owners = xp.asarray(group.owners)[touches.member]
+            for owner in set(group.owners):
+                weights = xp.where(owners == owner, touches.multipliers, 0.0)
+                if group.plain_size is None:
+                    parts[owner].append(Active(touches.points, weights, touches.component))
+                else:
+                    hits = touches.component[..., None] == xp.arange(group.plain_size)
+                    parts[owner].append(_plain(xp, xp.sum(hits * weights[..., None], axis=-2)))
+        return tuple(_join(xp, part, axis) for part in parts)
+
+
+def _plain(xp: Any, multipliers: Array) -> Active:
+    components = xp.broadcast_to(xp.arange(multipliers.shape[-1]), multipliers.shape)
+    return Active(xp.zeros((*multipliers.shape, 0)), xp.asarray(multipliers), components)
+
+
+def _join(xp: Any, parts: list[Active], axis: int) -> Active:
+    """Sort by the first coordinate of t, and let the padding repeat the first point."""
+    points, weights, components = (
+        xp.concatenate(field, axis) for field in zip(*parts, strict=True)
+    )
+    if points.size == 0:
+        return Active(points, weights, components)
+    first = points.reshape(*weights.shape, -1)[..., 0]
+    order = xp.argsort(xp.where(weights > 0, first, xp.inf), axis=axis, stable=True)
+    weights = xp.take_along_axis(weights, order, axis)
+    order = xp.where(weights > 0, order, order[..., :1])
+    spread = order.reshape(order.shape + (1,) * (points.ndim - order.ndim))
+    return Active(
+        xp.take_along_axis(points, spread, axis),
+        weights,
+        xp.take_along_axis(components, order, axis),
+    )

@@ -1,0 +1,176 @@
+"""The form of a problem that the methods work on: vectors, traced functions and families."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .inputs import Floats, PyTree, is_traced, require_x64
+from .layout import Layout, ravel
+from .problem import Equality, ForAll, Problem, label
+from .program import Program, Traced
+from .sets import Points, Region, pieces
+from .structure import Shape
+from .tracing import Request, trace_all
+
+NO_INDEX = Points(np.zeros((1, 0)))
+"""The set of a plain Inequality: one point with no coordinates."""
+
+Member = tuple[Traced, Any]
+
+
+class Family(eqx.Module):
+    """Inequalities with one program and one kind of set, compiled once however many they are.
+
+    Each piece of a Union is a member of its own. `owners` holds each member's position in the
+    user's list of constraints. Data that differs between members is stacked in `varying`.
+    """
+
+    shared: Member
+    varying: Member
+    owners: tuple[int, ...] = eqx.field(static=True)
+
+    def member(self, index: Array | int) -> Member:
+        """The function and the set (a Region or Points) of one member."""
+        picked = jax.tree.map(
+            lambda stack: stack[index] if isinstance(index, int) else jnp.asarray(stack)[index],
+            self.varying,
+        )
+        return eqx.combine(picked, self.shared)
+
+    @property
+    def program(self) -> Program:
+        return self.shared[0].program
+
+    @property
+    def example_set(self) -> Any:
+        """A set with the type and shapes of every member's."""
+        return self.member(0)[1]
+
+    @classmethod
+    def of(cls, members: Sequence[Member], owners: tuple[int, ...]) -> "Family":
+        treedef = jax.tree.structure(members[0])
+        columns = list(zip(*map(jax.tree.leaves, members), strict=True))
+        differs = [any(item is not column[0] for item in column) for column in columns]
+        shared = [None if flag else c[0] for c, flag in zip(columns, differs, strict=True)]
+        varying = [_stack(c) if flag else None for c, flag in zip(columns, differs, strict=True)]
+        return cls(
+            jax.tree.unflatten(treedef, shared), jax.tree.unflatten(treedef, varying), owners
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Outline:
+    """What is known of a problem before any number is.
+
+    `bounded_below` and `bounded_above` list the variables that may have a finite bound.
+    """
+
+    layout: Layout
+    labels: tuple[str, ...]
+    equality_owners: tuple[int, ...]
+    bounded_below: tuple[int, ...]
+    bounded_above: tuple[int, ...]
+    may_fix_variables: bool
+
+
+class Flat(eqx.Module):
+    objective: Traced
+    families: tuple[Family, ...]
+    equalities: tuple[Traced, ...]
+    lower: Floats
+    upper: Floats
+    outline: Outline = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.outline.layout.size
+
+    def fun(self, x: Array) -> Array:
+        return self.objective(x)[0]
+
+    def residual(self, x: Array) -> Array:
+        """The rows of all equalities, in order."""
+        return jnp.concatenate([jnp.zeros(0), *(h(x) for h in self.equalities)])
+
+
+def flatten(problem: Problem, x: PyTree, args: PyTree, name: str = "x0") -> tuple[Flat, Floats]:
+    """Check a problem, and return its flat form with the flat `x`, which messages call `name`."""
+    require_x64()
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a sipjax.Problem, not a {type(problem).__name__}.")
+    x, layout = ravel(x, name)
+    labels = tuple(label(*item) for item in enumerate(problem.constraints))
+    requests = [Request(problem.objective, None, "objective", "The objective")]
+    for constraint, text in zip(problem.constraints, labels, strict=True):
+        function = constraint.h if isinstance(constraint, Equality) else constraint.g
+        t_shape = constraint.index_set.shape if isinstance(constraint, ForAll) else None
+        requests.append(Request(function, t_shape, "constraint", text))
+    objective, *traces = trace_all(requests, layout, args)
+
+    equalities: dict[int, Traced] = {}
+    groups: dict[Hashable, list[tuple[Member, int]]] = {}
+    for owner, (constraint, traced) in enumerate(zip(problem.constraints, traces, strict=True)):
+        if isinstance(constraint, Equality):
+            _check_affine(traced, x.size, labels[owner])
+            equalities[owner] = traced
+            continue
+        for piece in pieces(constraint.index_set) if isinstance(constraint, ForAll) else [NO_INDEX]:
+            size = piece.shape if isinstance(piece, Region) else piece.array.shape
+            key = traced.program, type(piece), size
+            groups.setdefault(key, []).append(((traced, piece), owner))
+    families = tuple(Family.of(*zip(*group, strict=True)) for group in groups.values())
+
+    lower = layout.broadcast(problem.bounds[0], -np.inf, "The lower bound")
+    upper = layout.broadcast(problem.bounds[1], np.inf, "The upper bound")
+    known = not is_traced((lower, upper))
+    if known:
+        _check_bounds(lower, upper)
+    below, above = _maybe_finite(lower), _maybe_finite(upper)
+    may_fix = bool(np.any(lower == upper)) if known else bool(set(below) & set(above))
+    outline = Outline(layout, labels, tuple(equalities), below, above, may_fix)
+    return Flat(objective, families, tuple(equalities.values()), lower, upper, outline), x
+
+
+def _stack(column: Sequence[Any]) -> Floats:
+    return jnp.stack(column) if is_traced(column) else np.stack(column)
+
+
+def _maybe_finite(bound: Floats) -> tuple[int, ...]:
+    if is_traced(bound):
+        return tuple(range(bound.size))
+    return tuple(np.flatnonzero(np.isfinite(bound)).tolist())
+
+
+def _check_bounds(lower: np.ndarray, upper: np.ndarray) -> None:
+    wrong = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+    if wrong.size:
+        raise ValueError(
+            f"bounds leave no value for entry {wrong[0]} of x: lower = {lower[wrong[0]]}, "
+            f"upper = {upper[wrong[0]]}. Give (lower, upper) with lower <= upper, and None or "
+            "an infinity for no bound."
+        )
+
+
+def _check_affine(h: Traced, size: int, name: str) -> None:
+    """Where its operations do not prove h affine, test it along lines of several lengths."""
+    if h.program.shape <= Shape.AFFINE:
+        return
+    rng = np.random.default_rng(0)
+    ends = rng.normal(size=(2, 12, size)) * np.logspace(-3, 8, 12)[:, None]
+    points = np.concatenate([*ends, 0.3 * ends[0] + 0.7 * ends[1]])
+    if not is_traced(h):
+        with jax.ensure_compile_time_eval():
+            a, b, between = np.split(np.asarray(jax.vmap(h)(points)), 3)
+        scale = np.max(np.abs(a) + np.abs(b), axis=1, keepdims=True)
+        if np.all(np.abs(0.3 * a + 0.7 * b - between) <= 1e-11 * scale):
+            return
+    raise ValueError(
+        f"{name} is an Equality that is not affine in x, so the problem is not convex. "
+        "Write it as A @ x - b, or relax it to a convex Inequality."
+    )

@@ -1,0 +1,89 @@
+"""Turn what users pass into float64 arrays, or say why that cannot be done."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+PyTree = Any
+Floats = Any
+"""A float64 NumPy array where the value is known, and a JAX tracer where it is not."""
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require_x64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise ValueError(
+            "sipjax needs JAX's 64-bit mode, which is off. Unset JAX_ENABLE_X64 or set it to 1, "
+            'or call jax.config.update("jax_enable_x64", True) before creating any array.'
+        )
+
+
+def as_floats(value: Any, name: str) -> Floats:
+    """Copy known values into NumPy, so that stating a problem starts no JAX backend."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if value is None or array.dtype.kind in "cSUMm":
+            raise TypeError
+        return array.astype(np.float64)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a real number or a rectangular array of real numbers, "
+            f"not {_abridged(value)}."
+        ) from None
+
+
+def as_finite(value: Any, name: str) -> Floats:
+    array = as_floats(value, name)
+    if not is_traced(array) and not np.isfinite(array).all():
+        position = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
+        where = f" at index {position[0] if array.ndim == 1 else position}" if position else ""
+        raise ValueError(f"{name} holds {array[position]}{where}. Give finite values.")
+    return array
+
+
+def as_count(value: Any, name: str, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {_abridged(value)}.")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must be between {least:,} and {most:,}, not {value}.")
+    return int(value)
+
+
+def is_number_list(value: Any) -> bool:
+    """Such a list is one array, although JAX would take it for a tree of scalars."""
+    return (
+        isinstance(value, list)
+        and len(value) > 0
+        and all(_is_scalar(item) or is_number_list(item) for item in value)
+    )
+
+
+def as_data(tree: PyTree, name: str) -> PyTree:
+    """Convert parameters. Integer arrays stay integer, because they may serve as indices."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        if is_number_list(leaf) or isinstance(leaf, float):
+            return as_floats(leaf, name)
+        if hasattr(leaf, "__array__"):
+            array = np.asarray(leaf)
+            return as_floats(array, name) if array.dtype.kind in "fO" else array
+        return leaf
+
+    return jax.tree.map(convert, tree, is_leaf=is_number_list)
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
+
+
+def _abridged(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."

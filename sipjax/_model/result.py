@@ -1,0 +1,149 @@
+"""What a solve returns."""
+
+import html
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .certificate import Certificate
+from .contacts import Active, Contacts
+from .inputs import PyTree, is_traced
+from .status import Status, Verdict, describe
+
+
+class History(eqx.Module):
+    """One entry for each step. In a batch or under `jit`, NaN pads the steps not taken.
+
+    `x` and `mu` are None for the exchange method.
+    """
+
+    _length: Array
+    _fun: Array
+    _max_violation: Array
+    _x: PyTree = None
+    _mu: Array | None = None
+
+    fun = property(lambda self: self._trim(self._fun))
+    max_violation = property(lambda self: self._trim(self._max_violation))
+    x = property(lambda self: self._trim(self._x))
+    mu = property(lambda self: self._trim(self._mu))
+
+    def _trim(self, series: PyTree) -> PyTree:
+        if not _is_one_value(self._length):
+            return series
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: int(self._length)], series)
+
+
+class Stats(NamedTuple):
+    """The work done. `evaluations` counts searches over the index sets.
+
+    The last four belong to the thesis methods: lower-bound problems, trust boxes, repeated outer
+    steps, and the share of the grid that the deletion rule kept in the last outer step.
+    """
+
+    steps: Array
+    qps: Array
+    qp_iterations: Array
+    evaluations: Array
+    lps: Array | None = None
+    boxes: Array | None = None
+    restarts: Array | None = None
+    deletion_ratio: Array | None = None
+
+
+class Result(eqx.Module):
+    """The outcome of `solve`, or of many solves along leading axes.
+
+    On failure `x` is the best point found. `max_violation` is the largest inequality value at `x`
+    over the whole of every set. `lower_bound` is -inf where none is known.
+    """
+
+    x: PyTree
+    fun: Array
+    max_violation: Array
+    lower_bound: Array
+    history: History
+    stats: Stats
+    _verdict: Verdict
+    _contacts: Contacts
+    _labels: tuple[str, ...] = eqx.field(static=True)
+    certificate: Certificate | None = None
+
+    @property
+    def status(self) -> Any:
+        """A Status; in a batch or under `jit`, an integer array to compare with one."""
+        reason = self._verdict.reason
+        return Status(int(reason) // 10) if _is_one_value(reason) else jnp.asarray(reason) // 10
+
+    @property
+    def success(self) -> Any:
+        return self.status == Status.SOLVED
+
+    @property
+    def message(self) -> Any:
+        """What happened and what to do; in a batch, an array of such strings."""
+        if is_traced(self._verdict):
+            return "The message is not known until the transformed function has returned."
+        verdicts = jax.tree.map(np.asarray, self._verdict)
+        messages = np.empty(verdicts.reason.shape, dtype=object)
+        for index in np.ndindex(messages.shape):
+            messages[index] = describe(Verdict(*(part[index] for part in verdicts)), self._labels)
+        if self.certificate is not None and messages.ndim == 0 and not self.certificate.proved:
+            return f"{messages[()]} Feasibility is not proved: {self.certificate.message}"
+        return messages[()]
+
+    @property
+    def active(self) -> tuple[Active, ...]:
+        """For each constraint, in order, where it binds and with what multipliers."""
+        return self._contacts.by_constraint(len(self._labels))
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:>13}: {value}" for name, value in self._summary().items())
+
+    def _repr_html_(self) -> str:
+        cell = 'style="text-align:left"'
+        rows = (
+            f"<tr><th {cell}>{name}</th><td {cell}>{html.escape(value)}</td></tr>"
+            for name, value in self._summary().items()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+    def _summary(self) -> dict[str, str]:
+        if is_traced(self) or not eqx.is_array(self.fun):
+            return {"Result": f"fun = {self.fun}"}
+        if self.fun.ndim:
+            codes, counts = np.unique(self.status, return_counts=True)
+            tally = (f"{count} {Status(code)}" for code, count in zip(codes, counts, strict=True))
+            return {
+                "batch": str(self.fun.shape),
+                "status": ", ".join(tally),
+                "fun": _show(self.fun),
+            }
+        summary = {
+            "status": str(self.status),
+            "message": self.message,
+            "fun": f"{self.fun:.12g}",
+            "lower_bound": f"{self.lower_bound:.12g}",
+            "max_violation": f"{self.max_violation:.3g}",
+            "x": _show(self.x),
+            "work": f"{self.stats.steps} steps, {self.stats.qps} QPs",
+        }
+        if self.certificate is not None:
+            summary["certificate"] = self.certificate.message
+        return summary
+
+
+def _is_one_value(array: Any) -> bool:
+    return not is_traced(array) and np.ndim(array) == 0
+
+
+def _show(tree: PyTree) -> str:
+    def show(leaf: Any) -> str:
+        text = np.array2string(np.asarray(leaf), precision=6, threshold=8, max_line_width=200)
+        return " ".join(text.split())
+
+    return str(jax.tree.map(show, tree)).replace("'", "")

@@ -1,0 +1,282 @@
+"""The compact sets that t runs over."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .inputs import Floats, as_count, as_finite, is_traced
+from .limits import MAX_GRID_POINTS, MAX_SET_DIMENSION
+
+_EPS = float(np.finfo(float).eps)
+_ON_EDGE = 1e-11
+
+
+class IndexSet(eqx.Module):
+    """The base of all index sets."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one t."""
+
+
+class Region(IndexSet):
+    """A convex set, seen as the image t = _place(s) of a fixed set of unit size.
+
+    Searching in s makes every method blind to the units of t, and holding s fixed gives the
+    derivative with respect to the set's limits.
+    """
+
+    @property
+    def _dimension(self) -> int:
+        """The number of directions in which t is free to move."""
+        return int(np.prod(self.shape, dtype=int))
+
+    @abc.abstractmethod
+    def _place(self, s: Array) -> Array:
+        """The point t with coordinates s; inside the set even after rounding."""
+
+    @abc.abstractmethod
+    def _locate(self, t: Array) -> Array:
+        """The inverse of `_place`."""
+
+    @abc.abstractmethod
+    def _from_cube(self, u: Array) -> Array:
+        """Map the unit cube continuously onto the coordinates, boundary to boundary."""
+
+    @abc.abstractmethod
+    def _project(self, s: Array) -> Array:
+        """The nearest coordinates of a point of the set."""
+
+    @abc.abstractmethod
+    def _face(self, s: Array, slope: Array) -> Array:
+        """The projector onto the directions in which a climb along `slope` is not blocked."""
+
+    def _slide(self, s: Array, step: Array, slope: Array) -> Array:
+        """Move smoothly by `step` within the face that `_face` describes."""
+        return s + self._face(s, slope) @ step
+
+    def _is_valid(self) -> Array:
+        """The check that traced limits escape when the set is made."""
+        return jnp.array(True)
+
+
+class _Brick(Region):
+    lo: Floats
+    hi: Floats
+
+    def _check_order(self) -> None:
+        if not is_traced(self) and np.any(self.lo > self.hi):
+            raise ValueError(
+                f"{type(self).__name__} has lo > hi: lo = {self.lo}, hi = {self.hi}. "
+                "Give the smaller limit first."
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.lo.shape
+
+    def _place(self, s: Array) -> Array:
+        s = s.reshape(self.shape)
+        t = (1 - s) * self.lo + s * self.hi
+        return _with_value(t, jnp.clip(t, self.lo, self.hi))
+
+    def _locate(self, t: Array) -> Array:
+        width = self.hi - self.lo
+        return self._project(jnp.ravel((t - self.lo) / jnp.where(width > 0, width, 1.0)))
+
+    def _from_cube(self, u: Array) -> Array:
+        return u
+
+    def _project(self, s: Array) -> Array:
+        return jnp.clip(s, 0.0, 1.0)
+
+    def _face(self, s: Array, slope: Array) -> Array:
+        blocked = ((s <= _ON_EDGE) & (slope <= 0)) | ((s >= 1 - _ON_EDGE) & (slope >= 0))
+        return jnp.diag(jnp.where(blocked | jnp.ravel(self.lo == self.hi), 0.0, 1.0))
+
+    def _is_valid(self) -> Array:
+        return jnp.all((self.lo <= self.hi) & jnp.isfinite(self.hi - self.lo))
+
+
+class Interval(_Brick):
+    """The scalars lo <= t <= hi."""
+
+    def __init__(self, lo: Any, hi: Any) -> None:
+        self.lo, self.hi = as_finite(lo, "Interval's lo"), as_finite(hi, "Interval's hi")
+        if self.lo.ndim or self.hi.ndim:
+            raise ValueError("Interval's lo and hi must be scalars. For a vector t, use Box.")
+        self._check_order()
+
+
+class Box(_Brick):
+    """The vectors lo <= t <= hi. One of the limits may be a scalar."""
+
+    def __init__(self, lo: Any, hi: Any) -> None:
+        lo, hi = as_finite(lo, "Box's lo"), as_finite(hi, "Box's hi")
+        if lo.ndim and hi.ndim and lo.shape != hi.shape:
+            raise ValueError(
+                f"Box's lo has shape {lo.shape} and its hi {hi.shape}. Give vectors of one length."
+            )
+        zeros = np.zeros(lo.shape or hi.shape)
+        _check_vector(zeros, "Box's lo and hi")
+        self.lo, self.hi = lo + zeros, hi + zeros
+        self._check_order()
+
+
+class Ball(Region):
+    """The vectors within Euclidean distance `radius` of `center`."""
+
+    center: Floats
+    radius: Floats
+
+    def __init__(self, center: Any, radius: Any) -> None:
+        self.center = as_finite(center, "Ball's center")
+        self.radius = as_finite(radius, "Ball's radius")
+        _check_vector(self.center, "Ball's center")
+        if self.radius.ndim or (not is_traced(self.radius) and self.radius < 0):
+            raise ValueError(f"Ball's radius must be one number, 0 or more, not {radius}.")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.center.shape
+
+    def _place(self, s: Array) -> Array:
+        rounding = _EPS * (4 * self.radius + jnp.sum(jnp.abs(self.center)))
+        inner_radius = jnp.maximum(self.radius - rounding, 0.0)
+        return self.center + _with_value(self.radius, inner_radius) * s
+
+    def _locate(self, t: Array) -> Array:
+        return self._project((t - self.center) / jnp.where(self.radius > 0, self.radius, 1.0))
+
+    def _from_cube(self, u: Array) -> Array:
+        s = 2 * u - 1
+        return s * jnp.max(jnp.abs(s)) / jnp.maximum(jnp.linalg.norm(s), 1e-300)
+
+    def _project(self, s: Array) -> Array:
+        from optax import projections  # Loaded late: it would add a third to sipjax's import.
+
+        return projections.projection_l2_ball(s)
+
+    def _is_blocked(self, s: Array, slope: Array) -> Array:
+        return (s @ s >= 1 - 1e-8) & (s @ slope >= 0)
+
+    def _face(self, s: Array, slope: Array) -> Array:
+        return jnp.eye(s.size) - jnp.where(self._is_blocked(s, slope), jnp.outer(s, s), 0.0)
+
+    def _slide(self, s: Array, step: Array, slope: Array) -> Array:
+        moved = super()._slide(s, step, slope)
+        return moved / jnp.sqrt(jnp.where(self._is_blocked(s, slope), moved @ moved, 1.0))
+
+    def _is_valid(self) -> Array:
+        return (self.radius >= 0) & jnp.all(jnp.isfinite(self.center + self.radius))
+
+
+class Simplex(Region):
+    """The vectors of `dim` nonnegative entries that sum to one."""
+
+    dim: int = eqx.field(static=True)
+
+    def __init__(self, dim: int) -> None:
+        self.dim = as_count(dim, "Simplex's dim", 1, MAX_SET_DIMENSION)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.dim,)
+
+    @property
+    def _dimension(self) -> int:
+        return self.dim - 1
+
+    def _place(self, s: Array) -> Array:
+        return _with_value(s, jnp.clip(s, 0.0, 1.0))
+
+    def _locate(self, t: Array) -> Array:
+        return t
+
+    def _from_cube(self, u: Array) -> Array:
+        # Break a stick: entry k takes a share of what the earlier entries left.
+        kept = (1 - u) ** (1 / np.arange(self.dim - 1, 0, -1))
+        left = jnp.concatenate([jnp.ones(1), jnp.cumprod(kept), jnp.zeros(1)])
+        return left[:-1] - left[1:]
+
+    def _project(self, s: Array) -> Array:
+        from optax import projections
+
+        # The second pass removes the rounding that a distant s leaves in the sum.
+        projected = projections.projection_simplex(s)
+        return projected / jnp.sum(projected)
+
+    def _face(self, s: Array, slope: Array) -> Array:
+        free = jnp.where((s > _ON_EDGE) | (slope > s @ slope), 1.0, 0.0)
+        return jnp.diag(free) - jnp.outer(free, free) / jnp.sum(free)
+
+
+class Points(IndexSet):
+    """A finite set: t runs over the leading axis of `array`."""
+
+    array: Floats
+
+    def __init__(self, array: Any) -> None:
+        self.array = as_finite(array, "Points' array")
+        if self.array.ndim == 0 or not 0 < len(self.array) <= MAX_GRID_POINTS:
+            raise ValueError(
+                f"Points' array has shape {self.array.shape}. Give between 1 and "
+                f"{MAX_GRID_POINTS:,} points along its leading axis."
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape[1:]
+
+
+class Union(IndexSet):
+    """The points of any of `sets`, which all have the same shape of t."""
+
+    sets: tuple[Region | Points, ...]
+
+    def __init__(self, *sets: IndexSet) -> None:
+        if not sets:
+            raise ValueError("Union needs at least one set.")
+        for item in sets:
+            check_index_set(item, "Each argument of Union")
+        if len(shapes := {item.shape for item in sets}) > 1:
+            raise ValueError(
+                f"Union's sets have points of shapes {sorted(shapes)}. Give sets with one shape "
+                "of t, or state a constraint for each."
+            )
+        self.sets = tuple(piece for item in sets for piece in pieces(item))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.sets[0].shape
+
+
+def pieces(index_set: Any) -> tuple[Region | Points, ...]:
+    return index_set.sets if isinstance(index_set, Union) else (index_set,)
+
+
+def check_index_set(value: Any, name: str) -> None:
+    if not isinstance(value, IndexSet):
+        raise TypeError(
+            f"{name} must be an Interval, Box, Ball, Simplex, Points or Union, "
+            f"not a {type(value).__name__}. For lo <= t <= hi, write Interval(lo, hi)."
+        )
+
+
+def _check_vector(array: Floats, name: str) -> None:
+    if array.ndim != 1 or not 0 < array.size <= MAX_SET_DIMENSION:
+        raise ValueError(
+            f"{name} must have 1 to {MAX_SET_DIMENSION} entries along one axis, not shape "
+            f"{array.shape}. For a scalar t, use Interval."
+        )
+
+
+def _with_value(smooth: Array, value: Array) -> Array:
+    """`value`, with the derivatives of `smooth`, from which it differs by rounding alone."""
+    return jax.lax.stop_gradient(value) + (smooth - jax.lax.stop_gradient(smooth))

@@ -1,0 +1,132 @@
+"""How a solve ended, and the words for it."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Compare with `==`, which also works on batches and under `jit`."""
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+    NONCONVEX = 3
+    NONFINITE = 4
+    STALLED = 5
+    MAX_STEPS = 6
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Reason(enum.IntEnum):
+    """The cause behind a status: the tens digit is the status."""
+
+    RUNNING = -1
+    SOLVED = 0
+    SOLVED_WITHOUT_INTERIOR = 1
+    INFEASIBLE = 10
+    INCONSISTENT_EQUALITIES = 11
+    EMPTY_BOUNDS = 12
+    UNBOUNDED = 20
+    NEGATIVE_CURVATURE = 30
+    CUT_ABOVE_FUNCTION = 31
+    NONFINITE_VALUE = 40
+    NONFINITE_SLOPE = 41
+    INVALID_SET = 42
+    NONFINITE_START = 43
+    ROUNDING = 50
+    NO_PROGRESS = 51
+    NO_INTERIOR = 52
+    INTERRUPTED = 53
+    MAX_STEPS = 60
+
+
+OBJECTIVE = -1
+"""Stands for the objective where a constraint's position is expected."""
+
+_MESSAGES = {
+    Reason.SOLVED: "Solved: the point is feasible and within tol of the lower bound.",
+    Reason.SOLVED_WITHOUT_INTERIOR: (
+        "Solved. No strictly feasible point was found, so {who} may be violated by up to tol{at}."
+    ),
+    Reason.INFEASIBLE: (
+        "The constraints contradict each other. At the returned x, {who} is the most violated{at}. "
+        "Relax it, or one that opposes it, or widen the bounds."
+    ),
+    Reason.INCONSISTENT_EQUALITIES: (
+        "The equalities contradict each other or a fixed variable: {who} cannot be met. "
+        "Check its right-hand side."
+    ),
+    Reason.EMPTY_BOUNDS: "A lower bound is above its upper bound, or is NaN. Check the bounds.",
+    Reason.UNBOUNDED: (
+        "The objective falls without limit over feasible points. Add bounds or the missing "
+        "constraint, and check the objective's sign."
+    ),
+    Reason.NEGATIVE_CURVATURE: (
+        "Not convex: {who} has negative curvature in x{at}. sipjax solves convex problems only, "
+        "so reformulate it or check its sign."
+    ),
+    Reason.CUT_ABOVE_FUNCTION: (
+        "Not convex: {who} falls below one of its tangent planes in x{at}. sipjax solves convex "
+        "problems only, so reformulate it or check its sign."
+    ),
+    Reason.NONFINITE_VALUE: (
+        "The value of {who} is NaN or infinite{at}. Check its data, keep t where it is defined, "
+        "and keep x there with bounds and x0."
+    ),
+    Reason.NONFINITE_SLOPE: (
+        "The gradient in x of {who} is NaN or infinite{at}. Look for a sqrt, log or division in "
+        "the unused branch of a jnp.where, and give that branch a safe argument."
+    ),
+    Reason.INVALID_SET: (
+        "The index set of {who} has lo > hi, a negative radius or a limit that is not finite. "
+        "Check the values that its limits are computed from."
+    ),
+    Reason.NONFINITE_START: "x0 holds NaN or infinity. Give finite values.",
+    Reason.ROUNDING: (
+        "Rounding error in {who}{at} is too large to reach tol. Loosen tol, or reduce the "
+        "cancellation: center t, or use an orthogonal basis such as Chebyshev polynomials."
+    ),
+    Reason.NO_PROGRESS: (
+        "Progress stopped before tol was reached; the tightest is {who}{at}. Compare fun with "
+        "lower_bound and loosen tol, or add bounds if the optimum may not be attained."
+    ),
+    Reason.NO_INTERIOR: (
+        "This method needs a strictly feasible point, and {who} leaves no room for one{at}. "
+        'Use method="exchange".'
+    ),
+    Reason.INTERRUPTED: "The sweep was interrupted before this member was solved.",
+    Reason.MAX_STEPS: (
+        "The step limit was reached; the tightest is {who}{at}. Raise max_steps, or solve again "
+        "from the returned x."
+    ),
+}
+
+
+class Verdict(NamedTuple):
+    """A Reason, the constraint it concerns, and the flattened t there, padded with NaN."""
+
+    reason: Array
+    constraint: Array
+    point: Array
+
+    @classmethod
+    def of(cls, reason: Any, constraint: Any, point: Any, width: int) -> "Verdict":
+        point = jnp.ravel(jnp.asarray(point, dtype=float))
+        padded = jnp.concatenate([point, jnp.full(width - point.size, jnp.nan)])
+        return cls(jnp.asarray(reason, dtype=int), jnp.asarray(constraint, dtype=int), padded)
+
+
+def describe(verdict: Verdict, labels: tuple[str, ...]) -> str:
+    position = int(verdict.constraint)
+    who = "the objective" if position == OBJECTIVE else labels[position]
+    values = [f"{value:.9g}" for value in np.asarray(verdict.point) if not np.isnan(value)]
+    t = values[0] if len(values) == 1 else f"({', '.join(values)})"
+    return _MESSAGES[Reason(int(verdict.reason))].format(
+        who=who, at=f" at t = {t}" if values else ""
+    )

@@ -1,0 +1,104 @@
+"""Read from a jaxpr how it depends on x, and whether it loses precision."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend import core
+
+
+class Shape(enum.IntEnum):
+    """The simplest class that a function of x provably belongs to."""
+
+    CONSTANT = 0
+    AFFINE = 1
+    PIECEWISE_AFFINE = 2
+    CURVED = 3
+
+
+_MOVES = {
+    *("broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "slice", "split"),
+    *("squeeze", "stack", "tile", "transpose", "unstack"),
+}
+_SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "real", "imag", "conj", "fft"}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
+_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2"}
+# The operands that steer these operations; they are linear in the others.
+_STEERED = {
+    "div": slice(1, 2),
+    "select_n": slice(0, 1),
+    "gather": slice(1, 2),
+    "dynamic_slice": slice(1, None),
+    "dynamic_update_slice": slice(2, None),
+    "scatter": slice(1, 2),
+    "scatter-add": slice(1, 2),
+}
+
+
+def shape_in_x(jaxpr: core.Jaxpr) -> Shape:
+    """x is the first input."""
+    inputs = [Shape.AFFINE] + [Shape.CONSTANT] * (len(jaxpr.invars) - 1)
+    return max(_propagate(jaxpr, inputs))
+
+
+def computes_in_low_precision(jaxpr: core.Jaxpr) -> bool:
+    for eqn in jaxpr.eqns:
+        inner = list(core.jaxprs_in_params(eqn.params))
+        if any(map(computes_in_low_precision, inner)):
+            return True
+        only_moves = eqn.primitive.name in _MOVES | {"gather", "dynamic_slice"}
+        if not inner and not only_moves and any(map(_is_narrow_float, eqn.outvars)):
+            return True
+    return False
+
+
+def _is_narrow_float(var: Any) -> bool:
+    dtype = getattr(var.aval, "dtype", bool)
+    return jnp.issubdtype(dtype, jnp.inexact) and jnp.finfo(dtype).bits < 64
+
+
+def _propagate(jaxpr: core.Jaxpr, inputs: Sequence[Shape]) -> list[Shape]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(var: Any) -> Shape:
+        return Shape.CONSTANT if isinstance(var, core.Literal) else known.get(var, Shape.CONSTANT)
+
+    for eqn in jaxpr.eqns:
+        operands = [read(var) for var in eqn.invars]
+        if any(operands):
+            known.update(zip(eqn.outvars, _outputs(eqn, operands), strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _outputs(eqn: core.JaxprEqn, operands: list[Shape]) -> list[Shape]:
+    name = eqn.primitive.name
+    if name in _CALLS:
+        return _propagate(next(iter(core.jaxprs_in_params(eqn.params))), operands)
+    if name == "scan":
+        first, count = eqn.params["num_consts"], eqn.params["num_carry"]
+        carry = slice(first, first + count)
+        while True:
+            outputs = _propagate(eqn.params["jaxpr"].jaxpr, operands)
+            widened = list(map(max, operands[carry], outputs))
+            if widened == operands[carry]:
+                return widened + outputs[count:]
+            operands[carry] = widened
+    return [_output(eqn, operands)] * len(eqn.outvars)
+
+
+def _output(eqn: core.JaxprEqn, operands: list[Shape]) -> Shape:
+    name = eqn.primitive.name
+    first: Any = eqn.invars[0].aval
+    is_linear = (
+        name in _MOVES | _SUMS
+        or (name in _PRODUCTS and not all(operands))
+        or (name in _STEERED and not any(operands[_STEERED[name]]))
+        or (name == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact))
+    )
+    if is_linear:
+        return max(operands)
+    if name in _KINKS and jnp.issubdtype(first.dtype, jnp.floating):
+        return max(*operands, Shape.PIECEWISE_AFFINE)
+    return Shape.CURVED

@@ -1,0 +1,160 @@
+"""Trace the user's functions once, and explain what stops that."""
+
+import collections
+import dataclasses
+import threading
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .fingerprint import fingerprint
+from .inputs import PyTree, as_data, is_traced
+from .layout import Layout
+from .problem import Function
+from .program import Traced, separate
+
+_CACHE_SIZE = 128
+_cache: collections.OrderedDict[Hashable, list[Traced]] = collections.OrderedDict()
+_cache_lock = threading.Lock()
+_NEEDS_A_VALUE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Request(NamedTuple):
+    """A function to trace. `t_shape` is None if it takes no t."""
+
+    function: Function
+    t_shape: tuple[int, ...] | None
+    role: Literal["objective", "constraint"]
+    label: str
+
+
+def trace_all(requests: Sequence[Request], layout: Layout, args: PyTree) -> list[Traced]:
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple. For one parameter p, write args=(p,).")
+    leaves, treedef = jax.tree.flatten(as_data(tuple(args), "args"))
+    try:
+        return _trace_cached(requests, layout, leaves, treedef, (float, int, complex))
+    except (TypeError, ValueError):
+        # A Python integer may be a size, and a flag may steer an `if`; such values are fixed.
+        if not any(isinstance(leaf, int) for leaf in leaves):
+            raise
+    return _trace_cached(requests, layout, leaves, treedef, (float, complex))
+
+
+def _trace_cached(
+    requests: Sequence[Request],
+    layout: Layout,
+    leaves: list[Any],
+    treedef: Any,
+    number_types: tuple[type, ...],
+) -> list[Traced]:
+    varies = [isinstance(leaf, number_types) or eqx.is_array(leaf) for leaf in leaves]
+    fixed = [None if flag else leaf for leaf, flag in zip(leaves, varies, strict=True)]
+    values = tuple(
+        np.asarray(leaf) if isinstance(leaf, number_types) else leaf
+        for leaf, flag in zip(leaves, varies, strict=True)
+        if flag
+    )
+    signature = tuple(jax.ShapeDtypeStruct(value.shape, value.dtype) for value in values)
+
+    def key() -> Hashable | None:
+        state = fingerprint([[request[:3] for request in requests], fixed])
+        return None if state is None else (state, layout, treedef, signature)
+
+    def rebuild(traced_values: Sequence[Any]) -> PyTree:
+        remaining = iter(traced_values)
+        merged = [next(remaining) if flag else v for v, flag in zip(fixed, varies, strict=True)]
+        return jax.tree.unflatten(treedef, merged)
+
+    key_before = key()
+    traces = _cache.get(key_before)
+    if traces is None:
+        by_function: dict[Hashable, Traced] = {}
+        traces = []
+        for request in requests:
+            function: Any = request.function
+            is_wrapper = isinstance(function, jax.tree_util.Partial) and not (
+                function.args or function.keywords
+            )
+            identity = id(function.func if is_wrapper else function), request.t_shape, request.role
+            if identity not in by_function:
+                by_function[identity] = _trace(request, layout, rebuild, signature)
+            traces.append(by_function[identity])
+        if key_before is not None and not is_traced(traces):
+            # Tracing may itself change what a function reads, such as a call counter.
+            _remember({key_before, key()} - {None}, traces)
+    return [dataclasses.replace(trace, args=values) for trace in traces] if values else traces
+
+
+def _remember(keys: set[Hashable], traces: list[Traced]) -> None:
+    with _cache_lock:
+        _cache.update(dict.fromkeys(keys, traces))
+        while len(_cache) > _CACHE_SIZE:
+            _cache.popitem(last=False)
+
+
+def _trace(request: Request, layout: Layout, rebuild: Function, signature: tuple) -> Traced:
+    def flat_function(x: jax.Array, t: jax.Array, *values: jax.Array) -> jax.Array:
+        points = () if request.t_shape is None else (t,)
+        return _as_vector(_call(request, layout.unravel(x), *points, *rebuild(values)), request)
+
+    x = jax.ShapeDtypeStruct((layout.size,), np.float64)
+    t = jax.ShapeDtypeStruct((0,) if request.t_shape is None else request.t_shape, np.float64)
+    traced = separate(jax.make_jaxpr(flat_function)(x, t, *signature))
+    if traced.program.low_precision:
+        warnings.warn(
+            f"{request.label} computes in float32 or less, which is good to 7 digits at most, "
+            "so the solve may stall. Remove the cast, or make its arrays float64.",
+            stacklevel=6,
+        )
+    return traced
+
+
+def _call(request: Request, *arguments: Any) -> Any:
+    try:
+        return request.function(*arguments)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{request.label} uses a Python `if`, `and`, `or`, `min` or `max` on x, t or args, "
+            "which JAX cannot trace. Use jnp.where, jnp.minimum or jnp.maximum."
+        ) from error
+    except _NEEDS_A_VALUE as error:
+        raise TypeError(
+            f"{request.label} passes x, t or args to numpy, math or other code that JAX cannot "
+            "trace. Write it with jax.numpy (jnp), and make any table that it indexes a jnp array."
+        ) from error
+    except (TypeError, ValueError, IndexError, KeyError) as error:
+        form = "(x, *args)" if request.t_shape is None else "(x, t, *args)"
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"{request.label} failed when called as {form} with shapes "
+            f"{jax.tree.map(np.shape, arguments)}: {error}. Check its signature, x0 and args."
+        ) from error
+
+
+def _as_vector(output: Any, request: Request) -> jax.Array:
+    leaves = jax.tree.leaves(output)
+    if not leaves or not all(map(eqx.is_array_like, leaves)):
+        raise TypeError(f"{request.label} returned {output!r}. Return a number or an array.")
+    arrays = [jnp.ravel(jnp.asarray(leaf)) for leaf in leaves]
+    if any(array.dtype == bool for array in arrays):
+        raise TypeError(f"{request.label} returned a comparison. For a <= b, return a - b.")
+    if any(map(jnp.iscomplexobj, arrays)):
+        raise TypeError(f"{request.label} returned complex values. Take jnp.abs or jnp.real.")
+    vector = jnp.concatenate(arrays).astype(float)
+    if request.role == "objective" and vector.size != 1:
+        raise ValueError(
+            f"{request.label} returned {vector.size} values. Return one scalar, such as their sum."
+        )
+    if vector.size == 0:
+        raise ValueError(f"{request.label} returned an empty array. Leave the constraint out.")
+    return vector
