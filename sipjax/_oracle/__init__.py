@@ -1,0 +1,6 @@
+"""Maximize g(x, .) over an index set: scan a grid, then climb every peak."""
+
+from .grid import Grid, plan_grid
+from .search import Peaks, peak_values, search
+
+__all__ = ["Grid", "Peaks", "peak_values", "plan_grid", "search"]

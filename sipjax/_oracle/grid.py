@@ -1,0 +1,194 @@
+"""The two grids on which a family is scanned, and the local maxima of a scan."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.flat import Family
+from .._model.limits import MAX_GRID_POINTS
+from .._model.sets import Points, Region
+
+MAX_LATTICE_DIMENSION = 3
+_SAMPLES_PER_START = 32
+_CHUNK_ENTRIES = 2**19
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """A coarse and a fine grid on the unit cube that share no interior point.
+
+    Up to three dimensions they are lattices, and the counts are per axis. Above that they are
+    low-discrepancy samples. For Points both are the set itself. `keep` peaks are reported.
+    """
+
+    dimension: int
+    coarse: int
+    fine: int
+    keep: int
+    chunk: int
+
+    @property
+    def is_lattice(self) -> bool:
+        return 0 < self.dimension <= MAX_LATTICE_DIMENSION
+
+    @property
+    def capacity(self) -> int:
+        return -(-self.size(self.fine) // self.chunk) * self.chunk
+
+    def count(self, fine: Array) -> Array:
+        return jnp.where(fine, self.fine, self.coarse).astype(np.int32)
+
+    def size(self, count: Any) -> Any:
+        return count**self.dimension if self.is_lattice else count
+
+    def unit_point(self, index: Array, count: Array) -> Array:
+        if not self.is_lattice:
+            # The counts differ, so the two samples are different stretches of one sequence.
+            return spread(index + count, self.dimension)
+        return node(jnp.stack(self._digits(index, count)), count)
+
+    def local_maxima(self, values: Array, count: Array) -> Array:
+        """Mark the points of each row from which to climb. A plateau gets one mark."""
+        if not self.is_lattice:
+            blocks = values.reshape(len(values), -1, _SAMPLES_PER_START)
+            best = jnp.arange(_SAMPLES_PER_START) == jnp.argmax(blocks, axis=2, keepdims=True)
+            return best.reshape(values.shape) & (values > -jnp.inf)
+        nearby, rises = values, values > -jnp.inf
+        reach = self.fine ** (self.dimension - 1)
+
+        def shifted(array: Array, offset: Array | int, inside: Array) -> Array:
+            padded = jnp.pad(array, ((0, 0), (reach, reach)))
+            moved = lax.dynamic_slice_in_dim(padded, reach + offset, self.capacity, axis=1)
+            return jnp.where(inside, moved, -jnp.inf)
+
+        for axis, digit in enumerate(
+            self._digits(jnp.arange(self.capacity, dtype=np.int32), count)
+        ):
+            stride = count**axis if axis else 1
+            rises &= values > shifted(values, -stride, digit > 0)
+            before = shifted(nearby, -stride, digit > 0)
+            after = shifted(nearby, stride, digit < count - 1)
+            nearby = jnp.maximum(nearby, jnp.maximum(before, after))
+        return rises & (values >= nearby)
+
+    def _digits(self, index: Array, count: Array) -> list[Array]:
+        digits = []
+        for _ in range(self.dimension - 1):
+            digits.append(lax.rem(index, count))
+            index = lax.div(index, count)
+        return [*digits, index]
+
+
+def node(index: Array, count: Array) -> Array:
+    """Nodes crowd toward the ends, as the extrema of a polynomial do."""
+    u = jnp.clip(index / (count - 1.0), 0.0, 1.0)
+    u = jnp.where(index >= count - 1, 1.0, u)
+    return u * u * (3 - 2 * u)
+
+
+def spread(index: Array, dimension: int) -> Array:
+    """A Kronecker sequence on the generalized golden ratio, stretched to reach the faces."""
+    ratio = 2.0
+    for _ in range(60):
+        ratio = (1 + ratio) ** (1 / (dimension + 1))
+    steps = ratio ** -np.arange(1.0, dimension + 1)
+    if dimension > MAX_LATTICE_DIMENSION:
+        # There the golden steps crowd together; roots of primes stay apart.
+        primes = [p for p in range(2, 600) if all(p % q for q in range(2, math.isqrt(p) + 1))]
+        steps = np.sqrt(primes[:dimension])
+    u = 0.5 + index * steps
+    return jnp.clip(1.2 * (u - jnp.floor(u)) - 0.1, 0.0, 1.0)
+
+
+def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid:
+    """Grow the grid with the number of variables, which bounds how often g can oscillate.
+
+    `points` overrides the total size of the coarse grid.
+    """
+    index_set = family.example_set
+    functions = len(family.owners) * family.program.size
+    if isinstance(index_set, Points) or index_set._dimension == 0:
+        total = len(index_set.array) if isinstance(index_set, Points) else 1
+        dimension, coarse, fine = 0, total, total
+        keep = min(functions * total, 2 * variables + 8)
+    else:
+        dimension = index_set._dimension
+        coarse, fine = _counts(dimension, variables, points)
+        per_variable = 1 if dimension == 1 else 2
+        keep = per_variable * variables + 2 + min(2 * (functions - 1), variables + 8)
+    grid = Grid(dimension, coarse, fine, keep, 1)
+    if functions * grid.size(fine) > MAX_GRID_POINTS:
+        raise ValueError(
+            f"Searching constraint {family.owners[0]} takes {grid.size(fine):,} points for each of "
+            f"{functions:,} functions, past the limit of {MAX_GRID_POINTS:,} values. Pass "
+            "method=Exchange(grid_points=...) with a smaller grid, or split the problem."
+        )
+    room = _CHUNK_ENTRIES // (len(family.owners) * max(variables, family.program.size))
+    chunks = -(-grid.size(coarse) // max(room, _SAMPLES_PER_START))
+    chunk = -(-grid.size(coarse) // chunks)
+    if dimension > MAX_LATTICE_DIMENSION:
+        chunk = -(-chunk // _SAMPLES_PER_START) * _SAMPLES_PER_START
+    return dataclasses.replace(grid, chunk=chunk)
+
+
+def _counts(dimension: int, variables: int, points: int | None) -> tuple[int, int]:
+    if dimension > MAX_LATTICE_DIMENSION:
+        coarse = points or 64 * (variables + 4 * dimension)
+        return coarse, 4 * coarse
+    if dimension == 1:
+        coarse = points or max(128, 12 * variables)
+        fine = max(4 * coarse, 0 if points else 2048)
+    else:
+        oscillations = (math.factorial(dimension) * variables) ** (1 / dimension)
+        default = max(32, 5 * oscillations) if dimension == 2 else max(14, 3 * oscillations)
+        coarse = max(3, math.ceil(points ** (1 / dimension) if points else default))
+        fine = (3 if dimension == 2 else 2) * coarse
+    while math.gcd(coarse - 1, fine - 1) > 1:
+        fine -= 1
+    return coarse, fine
+
+
+def point_at(index_set: Region | Points, grid: Grid, index: Array, count: Array) -> Array:
+    if isinstance(index_set, Points):
+        return jnp.asarray(index_set.array)[jnp.minimum(index, grid.fine - 1)]
+    u = grid.unit_point(index, count) if grid.dimension else jnp.zeros(0)
+    return index_set._place(index_set._from_cube(u))
+
+
+def scan(family: Family, x: Array, grid: Grid, count: Array) -> Array:
+    """The values on the grid, a row for each entry of each member, in chunks of bounded size.
+
+    NaN becomes +inf, so that it wins every maximum. Unused places hold -inf.
+    """
+    members, size = len(family.owners), grid.size(count)
+
+    def evaluate(start: Array) -> Array:
+        indices = start + jnp.arange(grid.chunk, dtype=np.int32)
+
+        def of_member(member: Array) -> Array:
+            g, index_set = family.member(member)
+            inside = jnp.minimum(indices, size - 1)
+            return jax.vmap(lambda i: g(x, point_at(index_set, grid, i, count)), out_axes=1)(inside)
+
+        values = jax.vmap(of_member)(jnp.arange(members)).reshape(-1, grid.chunk)
+        return jnp.where(indices < size, nan_as_inf(values), -jnp.inf)
+
+    if grid.capacity == grid.chunk:
+        return evaluate(jnp.int32(0))
+
+    def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, values = state
+        filled = lax.dynamic_update_slice_in_dim(values, evaluate(start), start, axis=1)
+        return start + grid.chunk, filled
+
+    empty = jnp.full((members * family.program.size, grid.capacity), -jnp.inf)
+    return lax.while_loop(lambda state: state[0] < size, fill, (jnp.int32(0), empty))[1]
+
+
+def nan_as_inf(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), jnp.inf, values)

@@ -1,0 +1,92 @@
+"""The search finds the true maximum at smooth peaks, kinks, cusps, jumps and boundaries."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sipjax as sip
+from sipjax._model.flat import flatten
+from sipjax._oracle import plan_grid, search
+from sipjax._oracle.grid import node
+
+C2, C3 = np.array([0.3137, 0.7211]), np.array([0.3137, 0.7211, 0.4459])
+V6 = np.arange(1.0, 7.0) * np.array([1, -1, 1, 1, -1, 1])
+UNIT, SQUARE, CUBE = sip.Interval(0, 1), sip.Box([0, 0], [1, 1]), sip.Box(np.zeros(3), 1)
+
+# Each maximum is known in closed form.
+CASES = {
+    "smooth": (sip.Interval(0, 3), lambda t: jnp.sin(t), 1.0),
+    "many peaks": (sip.Interval(0, 100), lambda t: jnp.cos(t) - (t - 20 * np.pi) ** 2 / 1e6, 1.0),
+    "kink": (UNIT, lambda t: jnp.minimum(3 * (t - 0.3137), 0.3137**2 - t**2), 0.0),
+    "cusp": (UNIT, lambda t: -jnp.sqrt(jnp.abs(t - 0.3137)), 0.0),
+    "cusp at zero": (sip.Interval(-1, 2), lambda t: -jnp.sqrt(jnp.abs(t)), 0.0),
+    "jump": (UNIT, lambda t: jnp.where(t <= 0.3137, t, 0.0), 0.3137),
+    "flat top": (UNIT, lambda t: -((t - 0.3137) ** 4), 0.0),
+    "end": (UNIT, lambda t: -jnp.sqrt(1 - t), 0.0),
+    "next to an end": (UNIT, lambda t: 1e6 * t * (2e-6 - t), 1e-6),
+    "constant": (UNIT, lambda t: 0 * t + 2, 2.0),
+    "one point": (sip.Interval(2, 2), lambda t: t, 2.0),
+    "hertz": (sip.Interval(1e9, 2e9), lambda t: jnp.sin(t / 1e9), 1.0),
+    "points": (sip.Points(np.arange(1000.0)), lambda t: -jnp.abs(t - 617.25), -0.25),
+    "components": (UNIT, lambda t: jnp.array([t - 1, 1 - (t - 0.3) ** 2, -t]), 1.0),
+    "union": (sip.Union(UNIT, sip.Interval(2, 3)), lambda t: -((t - 1.6) ** 2), -0.16),
+    "square": (SQUARE, lambda t: jnp.exp(-jnp.sum((t - C2) ** 2)), 1.0),
+    "edge": (SQUARE, lambda t: t[0] - (t[1] - 0.3 * t[0]) ** 2, 1.0),
+    "ridge": (SQUARE, lambda t: -3 * abs((t - C2) @ C2) - (t[0] - C2[0]) ** 2, 0.0),
+    "cone": (CUBE, lambda t: -jnp.linalg.norm(t - C3), 0.0),
+    "pyramid": (CUBE, lambda t: -jnp.sum(jnp.abs(t - C3) * np.array([1, 5, 0.2])), 0.0),
+    "spire": (SQUARE, lambda t: -(jnp.sum((t - C2) ** 2) ** 0.4), 0.0),
+    "sphere": (sip.Ball(C3, 2.0), lambda t: t @ V6[:3], C3 @ V6[:3] + 2 * np.sqrt(14)),
+    "disc": (sip.Ball([0, 0], 1.0), lambda t: -jnp.sum((t - C2) ** 2), 0.0),
+    "entropy": (sip.Simplex(3), lambda t: jnp.sum(jax.scipy.special.entr(t)), np.log(3)),
+    "facet": (sip.Simplex(3), lambda t: t[0] * t[1] - t[2], 0.25),
+    "segment": (sip.Simplex(2), lambda t: t[0] * t[1] ** 2, 4 / 27),
+    "6-ball": (sip.Ball(np.zeros(6), 1.0), lambda t: t @ V6, np.linalg.norm(V6)),
+    "6-box": (sip.Box(-np.ones(6), 1), lambda t: t @ V6 - 2 * t @ t, 1.75 + 9.0),
+    "6-simplex": (sip.Simplex(6), lambda t: t @ V6, 6.0),
+}
+
+
+def maximum(index_set, height, fine=False):
+    problem = sip.Problem(lambda x: x[0], [sip.ForAll(index_set, lambda x, t: height(t) - x[0])])
+    flat, x = flatten(problem, np.zeros(1), ())
+    (family,) = flat.families
+    peaks = jax.jit(lambda f: search(f, x, plan_grid(f, 1), fine=fine))(family)
+    return float(peaks.values.max()), np.asarray(peaks.points[peaks.values.argmax()])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_maximum_is_exact(name):
+    index_set, height, expected = CASES[name]
+    value, t = maximum(index_set, height)
+    assert value == pytest.approx(expected, abs=1e-11)
+    assert np.max(height(t)) == pytest.approx(expected, abs=1e-11)
+
+
+def test_smooth_peak_is_located_beyond_the_precision_of_its_values():
+    assert maximum(sip.Interval(0, 3), lambda t: t * jnp.exp(-t))[1] == pytest.approx(1, abs=1e-8)
+
+
+def test_nan_wins_the_maximum():
+    value, t = maximum(UNIT, lambda t: jnp.log(t - 0.5))
+    assert value == np.inf
+    assert t <= 0.5
+
+
+def test_fine_grid_sees_a_bump_that_the_coarse_one_misses():
+    def bump(t):
+        return jnp.maximum(0, 1 - ((t - 0.5) / 1e-3) ** 2)
+
+    assert maximum(UNIT, bump)[0] == 0
+    assert maximum(UNIT, bump, fine=True)[0] == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize("index_set", [UNIT, SQUARE, CUBE])
+@pytest.mark.parametrize("variables", [1, 11, 50, 333])
+def test_grids_share_no_interior_point_and_grow(index_set, variables):
+    problem = sip.Problem(lambda x: x[0], [sip.ForAll(index_set, lambda x, t: x[0])])
+    grid = plan_grid(flatten(problem, np.zeros(1), ())[0].families[0], variables)
+    coarse, fine = (np.asarray(node(np.arange(1, n - 1), n)) for n in (grid.coarse, grid.fine))
+    assert np.abs(coarse[:, None] - fine).min() > 0
+    assert grid.size(grid.fine) > 3 * grid.size(grid.coarse) > 30 * variables
