@@ -1,0 +1,68 @@
+"""One constraint at one x, ready to be enclosed over batches of boxes of t."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jax.extend import core
+
+from .._model.program import Traced
+from .complex_rules import enclose
+from .enclosure import Enclosure, Unsupported
+from .interpreter import as_data, needed, read, run, variables
+
+_CACHED_FLOATS = 2**15
+"""Entries times boxes of the largest array, for a batch that stays in the processor's cache."""
+_MOST_FLOATS = 2**25
+"""Floats that all arrays of one batch may hold."""
+
+
+class Evaluator:
+    """What does not depend on t is enclosed once, when this is made."""
+
+    def __init__(self, function: Traced, x: Enclosure) -> None:
+        jaxpr = function.program.jaxpr
+        x_var, self._t, *arg_vars = jaxpr.invars
+        data = map(as_data, [*function.constants, *function.args])
+        self._values = {x_var: x, **dict(zip([*jaxpr.constvars, *arg_vars], data, strict=True))}
+        self._result = jaxpr.outvars[0]
+        self.t_shape: tuple[int, ...] = self._t.aval.shape  # type: ignore[attr-defined]
+
+        moving, fixed, self._eqns = {self._t}, [], []
+        for eqn in needed(jaxpr):
+            if moving.isdisjoint(variables(eqn.invars)):
+                fixed.append(eqn)
+            else:
+                self._eqns.append(eqn)
+                moving.update(eqn.outvars)
+        self._sizes = [1, *_sizes(self._eqns)]
+        self.batch_size(1)
+        run(fixed, self._values)
+
+    def __call__(self, t: Enclosure) -> Enclosure:
+        """The vector of the constraint's values, given an enclosure of the flat t."""
+        values = {**self._values, self._t: t.reshape(self.t_shape)}
+        run(self._eqns, values)
+        return enclose(read(values, self._result))
+
+    def batch_size(self, terms: int) -> int:
+        """How many boxes to enclose at a time, with forms of this many terms."""
+        fits = _MOST_FLOATS // (sum(self._sizes) * (terms + 3))
+        if fits == 0:
+            raise Unsupported("arrays that are too large to enclose")
+        return min(fits, max(64, _CACHED_FLOATS // max(self._sizes)))
+
+    def batches(self, count: int, terms: int) -> Iterator[slice]:
+        size = self.batch_size(terms)
+        return (slice(start, start + size) for start in range(0, count, size))
+
+
+def _sizes(eqns: Sequence[Any]) -> Iterator[int]:
+    """The number of entries in each array that these equations make."""
+    for eqn in eqns:
+        yield from (math.prod(getattr(var.aval, "shape", ())) for var in eqn.outvars)
+        if eqn.primitive.name == "dot_general":
+            summed = (eqn.invars[0].aval.shape[k] for k in eqn.params["dimension_numbers"][0][0])
+            yield eqn.outvars[0].aval.size * math.prod(summed)
+        for jaxpr in core.jaxprs_in_params(eqn.params):
+            yield from _sizes(jaxpr.eqns)
