@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
+from .evaluation import evaluate
 from .fingerprint import Identity, array_key
 from .structure import computes_in_low_precision, shape_in_x
 
@@ -41,7 +42,7 @@ class Traced(eqx.Module):
 
     def __call__(self, x: Array, t: Any = None) -> Array:
         t = np.zeros(0) if t is None else t
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, t, *self.args)[0]
+        return evaluate(self.program.jaxpr, self.constants, [x, t, *self.args])[0]
 
     @property
     def constants(self) -> list[Any]:

@@ -13,8 +13,9 @@ class Shape(enum.IntEnum):
 
     CONSTANT = 0
     AFFINE = 1
-    PIECEWISE_AFFINE = 2
-    CURVED = 3
+    POLYHEDRAL = 2  # piecewise affine and convex
+    PIECEWISE_AFFINE = 3
+    CURVED = 4
 
 
 _MOVES = {
@@ -24,6 +25,7 @@ _MOVES = {
 _SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "real", "imag", "conj", "fft"}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
+_INCREASING = {"add", "reduce_sum", "max", "reduce_max", "select_n", "convert_element_type"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2"}
 # The operands that steer these operations; they are linear in the others.
 _STEERED = {
@@ -97,8 +99,14 @@ def _output(eqn: core.JaxprEqn, operands: list[Shape]) -> Shape:
         or (name in _STEERED and not any(operands[_STEERED[name]]))
         or (name == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact))
     )
+    keeps_convexity = (
+        name in _MOVES | _INCREASING
+        or max(operands) <= Shape.AFFINE
+        or (name == "sub" and operands[1] <= Shape.AFFINE)
+    )
     if is_linear:
-        return max(operands)
+        return max(*operands, Shape.AFFINE if keeps_convexity else Shape.PIECEWISE_AFFINE)
     if name in _KINKS and jnp.issubdtype(first.dtype, jnp.floating):
-        return max(*operands, Shape.PIECEWISE_AFFINE)
+        is_convex = keeps_convexity and name in {"abs", "max", "reduce_max"}
+        return max(*operands, Shape.POLYHEDRAL if is_convex else Shape.PIECEWISE_AFFINE)
     return Shape.CURVED

@@ -54,7 +54,8 @@ def search(
     if grid.dimension == 0:
         return _best_of_blocks(family, grid, values, count)
     if tol is None:
-        tol = 1e-14 * jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0))
+        size = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0))
+        tol = 1e-14 * jnp.minimum(size, 100 + jnp.abs(jnp.max(values)))
     ranks = jnp.cumsum(grid.local_maxima(values, count).ravel(), dtype=np.int32)
     may_repeat = seeds is not None or grid.dimension > 1
 

@@ -1,0 +1,94 @@
+"""A dense primal-dual interior-point method with Mehrotra's predictor and corrector.
+
+It solves a softened program: row i may exceed its limit by `softness * multiplier[i]`. That
+program always has a solution, so contradictory rows show as huge multipliers, which are their
+Farkas certificate, and the normal equations stay bounded as the slacks vanish.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .interface import QP, QPSolution
+
+_MAX_ITERATIONS = 60
+
+
+class _Iterate(NamedTuple):
+    """`remaining` is the share of the first residuals that the steps have not yet removed."""
+
+    x: Array
+    slacks: Array
+    multipliers: Array
+    remaining: Array
+    iterations: Array
+
+
+def solve_interior(
+    qp: QP,
+    start: QPSolution,
+    tol: Array | float,
+    *,
+    scale: Array | float = 1.0,
+    softness: Array | float = 1e-13,
+    relative_tol: Array | float = 0.0,
+) -> QPSolution:
+    """Reduce the duality gap and the residuals to `tol`, or to `relative_tol` of the value.
+
+    `scale` is a guess at the distance from x = 0 to the solution. The start is ignored unless
+    that guess is small, because an interior method must begin away from the boundary.
+    """
+    hessian, linear, rows, limits = qp
+    count, size = rows.shape
+    slacks = jnp.maximum(limits, 0.0) + scale
+    multipliers = start.multipliers * (scale / slacks) + scale / slacks / np.sqrt(size)
+    first = _Iterate(jnp.zeros(size), slacks, multipliers, jnp.array(1.0), jnp.int32(0))
+
+    def step(old: _Iterate) -> _Iterate:
+        x, s, y = old[:3]
+        dual = hessian @ x + linear + y @ rows
+        primal = rows @ x + s - limits - softness * y
+        damping = 1 / (s + softness * y)
+        normal = hessian + (rows.T * (y * damping)) @ rows
+        # Inflating the diagonal by its own rounding error keeps the factorization alive.
+        inflation = 1 + 4e-16 * np.sqrt(size + count) * jnp.eye(size)
+        factor = lax.linalg.cholesky(normal * inflation, symmetrize_input=False)
+
+        def newton(change: Array) -> tuple[Array, Array, Array, Array]:
+            """The step that changes s * y by `change`, and the inverse of its longest length."""
+            push = damping * (y * primal + change)
+            dx = _solve_factored(factor, -dual - push @ rows)
+            moved = rows @ dx
+            dy = push + y * damping * moved
+            ds = softness * dy - primal - moved
+            return dx, ds, dy, jnp.max(jnp.maximum(-ds / s, -dy / y))
+
+        _, ds, dy, blocking = newton(-s * y)
+        length = 1 / jnp.maximum(blocking, 1.0)
+        centering = (1 - length) ** 2.5
+        second_order = jnp.minimum(1.0, 4 * length) * ds * dy
+        dx, ds, dy, blocking = newton(centering * (s @ y) / count - s * y - second_order)
+        length = 1 / jnp.maximum(blocking / jnp.clip(1 - centering, 0.99, 0.9999), 1.0)
+        fine = jnp.isfinite(blocking)
+        return _Iterate(
+            jnp.where(fine, x + length * dx, x),
+            jnp.where(fine, s + length * ds, s),
+            jnp.where(fine, y + length * dy, y),
+            jnp.where(fine, old.remaining * (1 - length), jnp.nan),
+            old.iterations + 1,
+        )
+
+    def is_open(it: _Iterate) -> Array:
+        error = it.slacks @ it.multipliers + it.remaining * (scale + jnp.sum(jnp.abs(it.x)))
+        enough = jnp.maximum(tol, relative_tol * jnp.abs(linear @ it.x))
+        return (error > enough) & (it.iterations < _MAX_ITERATIONS)
+
+    last = lax.while_loop(is_open, step, first)
+    return QPSolution(last.x, last.multipliers, last.iterations)
+
+
+def _solve_factored(factor: Array, right: Array) -> Array:
+    half = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
