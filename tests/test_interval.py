@@ -10,14 +10,18 @@ import numpy as np
 import pytest
 from jax import lax
 
-import sipjax  # noqa: F401
+import sipjax as sip
+from sipjax._model.flat import flatten
 from sipjax._proof import ranges, taylor
 from sipjax._proof.complex_rules import enclose
-from sipjax._proof.enclosure import JUMP, UNDEFINED, Enclosure
+from sipjax._proof.domains import domain_of
+from sipjax._proof.enclosure import JUMP, UNDEFINED, Enclosure, constant
+from sipjax._proof.evaluator import Evaluator
 from sipjax._proof.interpreter import call
 from sipjax._proof.monomials import monomials
 from sipjax._proof.ranges import Range
 from sipjax._proof.slope import Slope
+from sipjax._proof.survey import survey
 
 
 @pytest.fixture(autouse=True)
@@ -134,6 +138,12 @@ SMOOTH = {
     "norm": (
         lambda t: jnp.linalg.norm(t - KNOTS),
         lambda t: mp.norm([t - k for k in KNOTS]),
+        -2,
+        2,
+    ),
+    "dot": (
+        lambda t: jnp.cos(t * KNOTS) @ (t + HEIGHTS),
+        lambda t: mp.fdot((mp.cos(t * k), t + h) for k, h in zip(KNOTS, HEIGHTS, strict=True)),
         -2,
         2,
     ),
@@ -287,6 +297,32 @@ def test_random_compositions_enclose_their_true_values():
         shares.append(check(f, exact, lo, hi, rng))
         check_slopes(f, exact, lo, hi)
     assert np.mean(shares) > 0.6
+
+
+@pytest.mark.parametrize(
+    "index_set",
+    [sip.Box([-1, 0], [1, 2]), sip.Box(np.zeros(3), 1), sip.Ball(np.ones(4), 1), sip.Simplex(3)],
+    ids=["square", "cube", "ball", "simplex"],
+)
+def test_bounds_over_boxes_of_several_dimensions_hold_on_the_set(index_set):
+    rng, domain, finite = np.random.default_rng(4), domain_of(index_set), []
+    dimension = len(domain.lo)
+    for _ in range(15):
+        (f, exact_f), (g, exact_g) = random_function(rng, 2), random_function(rng, 2)
+        a, b = rng.normal(size=(2, dimension))
+        constraint = sip.ForAll(index_set, lambda x, t, a=a, b=b, f=f, g=g: f(a @ t) * g(b @ t) - x)
+        flat, x = flatten(sip.Problem(lambda x: x, [constraint]), 0.5, ())
+        t = domain.move_inside(
+            rng.uniform(domain.lo - 0.3, domain.hi, (dimension, 40)).clip(domain.lo)
+        )
+        # Points at or near a corner of their box, where a bound that is too low shows first.
+        below, above = rng.choice([0, 1], (2, *t.shape)) * 10.0 ** rng.uniform(-9, -0.5, 40)
+        evaluator = Evaluator(flat.families[0].member(0)[0], constant(x))
+        upper = survey(evaluator, domain, t - below, t + above).upper
+        finite.extend(np.isfinite(upper))
+        for point, bound in zip(t.T[upper < np.inf], upper[upper < np.inf], strict=True):
+            assert exact_f(mp.fdot(a, point)) * exact_g(mp.fdot(b, point)) - 0.5 <= bound
+    assert np.mean(finite) > 0.6
 
 
 @pytest.mark.parametrize("size", [500, 3000], ids=["exact errors", "quick rounding"])

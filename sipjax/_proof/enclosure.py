@@ -126,8 +126,18 @@ class Enclosure:
         """The sum over the leading axis."""
         if self.shape[0] == 0:
             return constant(np.zeros(self.shape[1:]))
-        total = fold(Enclosure.__add__, Enclosure(self.range, None, self.flags))
+        total = fold(Enclosure.__add__, self.without_form())
         return Enclosure(total.range, self.form and self.form.sum(), total.flags)
+
+    def dot(self, other: "Enclosure") -> "Enclosure":
+        """The product, summed over the leading axis."""
+        a = self.without_form()
+        total = (a * (a if self is other else other.without_form())).sum()
+        left, right = forms(self, other)
+        return Enclosure(total.range, left and left.dot(a.range, right, other.range), total.flags)
+
+    def without_form(self) -> "Enclosure":
+        return Enclosure(self.range, None, self.flags)
 
 
 def constant(value: Any) -> Enclosure:

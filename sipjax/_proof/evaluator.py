@@ -11,10 +11,12 @@ from .complex_rules import enclose
 from .enclosure import Enclosure, Unsupported
 from .interpreter import as_data, needed, read, run, variables
 
+_OVERHEAD_FLOATS = 2**11
 _CACHED_FLOATS = 2**15
 """Entries times boxes of the largest array, for a batch that stays in the processor's cache."""
 _MOST_FLOATS = 2**25
 """Floats that all arrays of one batch may hold."""
+_TOO_LARGE = "arrays of millions of terms"
 
 
 class Evaluator:
@@ -35,8 +37,10 @@ class Evaluator:
             else:
                 self._eqns.append(eqn)
                 moving.update(eqn.outvars)
-        self._sizes = [1, *_sizes(self._eqns)]
-        self.batch_size(1)
+        self._sizes = [1, math.prod(self.t_shape), *_sizes(self._eqns)]
+        slopes = 0 if x.form is None else x.form.gradient.lo.shape[-2]
+        if max(_sizes(fixed), default=0) * (slopes + 2) > _MOST_FLOATS:
+            raise Unsupported(_TOO_LARGE)
         run(fixed, self._values)
 
     def __call__(self, t: Enclosure) -> Enclosure:
@@ -45,11 +49,16 @@ class Evaluator:
         run(self._eqns, values)
         return enclose(read(values, self._result))
 
+    @property
+    def round_size(self) -> int:
+        """The number of boxes below which NumPy's overhead makes a batch no quicker."""
+        return min(max(_OVERHEAD_FLOATS // max(self._sizes), 32), 256)
+
     def batch_size(self, terms: int) -> int:
         """How many boxes to enclose at a time, with forms of this many terms."""
         fits = _MOST_FLOATS // (sum(self._sizes) * (terms + 3))
         if fits == 0:
-            raise Unsupported("arrays that are too large to enclose")
+            raise Unsupported(_TOO_LARGE)
         return min(fits, max(64, _CACHED_FLOATS // max(self._sizes)))
 
     def batches(self, count: int, terms: int) -> Iterator[slice]:

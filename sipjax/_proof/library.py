@@ -115,7 +115,7 @@ def _broken_line(t: Enclosure, knots: np.ndarray, heights: Any) -> Enclosure:
         np.clip(np.searchsorted(knots, end, "right"), 1, len(knots) - 1) for end in t.range
     )
 
-    def segment(index: np.ndarray) -> Enclosure:
+    def segment(index: Any) -> Enclosure:
         start = np.minimum(index, last) - 1
         return take(ys, start) + take(slopes, start) * (t - take(xs, start))
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._model.program import Traced
@@ -14,7 +15,7 @@ from .evaluator import Evaluator
 from .ranges import Range
 from .slope import Slope, extend
 
-_DEFAULT_BOXES = 256
+_DEFAULT_BOXES = 64
 
 
 class LipschitzBounds(NamedTuple):
@@ -49,7 +50,7 @@ def lipschitz_bounds(
     """Bound the derivatives of one constraint over x_lo <= x <= x_hi and each box of t.
 
     `member` is `Family.member(i)`, with known values. `t_lo` and `t_hi` have shape
-    (boxes, *shape of t); by default some 256 boxes cover the set, or each of its Points is one.
+    (boxes, *shape of t); by default up to 64 boxes cover the set, or each of its Points is one.
     Kinks are covered. Every bound is infinite where g may be undefined.
 
     Raises:
@@ -58,7 +59,7 @@ def lipschitz_bounds(
     function, index_set = member
     shape = index_set.shape
     dimension = math.prod(shape)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
         if t_lo is not None:
             lo, hi = (np.asarray(t, float).reshape(len(t), dimension).T for t in (t_lo, t_hi))
         elif isinstance(index_set, Points):

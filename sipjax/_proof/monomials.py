@@ -24,11 +24,13 @@ class Monomials:
         self.degrees = np.array([len(choice) for choice in factors])
         self.exponents = np.array([[c.count(axis) for axis in range(dimension)] for c in factors])
         self.squares = np.array([position[axis, axis] for axis in range(dimension)], dtype=int)
-        self.overflows = (self.degrees[:, None] + self.degrees > order).astype(float)
+        self._counts = np.cumsum(np.bincount(self.degrees)).tolist()
         self._products = [
-            [position[tuple(sorted(a + b))] for b in factors if len(a + b) <= order]
+            [position[tuple(sorted(a + b))] for b in factors[: self._counts[order - len(a)]]]
             for a in factors
         ]
+        # Row k marks the monomials whose product with one of degree k is above the order.
+        self._overflows = 1.0 * (np.arange(order + 1)[:, None] + self.degrees > order)
 
     def multiply(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """The product up to `order`, and a bound over the unit cube on the terms above it.
@@ -42,7 +44,7 @@ class Monomials:
             return a * b, 0.0
         degree = self.degrees[few - 1] + self.degrees[many - 1]
         *shape, _, boxes = np.broadcast_shapes(a[..., :1, :].shape, b.shape)
-        product = np.zeros((*shape, np.count_nonzero(self.degrees <= degree), boxes))
+        product = np.zeros((*shape, self._counts[min(degree, self.order)], boxes))
         for index, row in enumerate(self._products[:few]):
             count = min(many, len(row))
             is_run = row[count - 1] - row[0] == count - 1
@@ -50,7 +52,7 @@ class Monomials:
             product[..., targets, :] += a[..., index : index + 1, :] * b[..., :count, :]
         if degree <= self.order:
             return product, 0.0
-        dropped = np.abs(a) * (self.overflows[:few, :many] @ np.abs(b))
+        dropped = np.abs(a) * (self._overflows[:, :many] @ np.abs(b))[..., self.degrees[:few], :]
         return product, dropped.sum(axis=-2, keepdims=True)
 
 

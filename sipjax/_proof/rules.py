@@ -79,19 +79,17 @@ def _cumulation(operation: Binary) -> Rule:
 def dot(eqn: Any, a: Enclosure, b: Enclosure) -> Enclosure:
     (a_summed, b_summed), (a_batch, b_batch) = eqn.params["dimension_numbers"]
 
-    def ordered(value: Enclosure, leading: Sequence[int]) -> Enclosure:
-        rest = [axis for axis in range(len(value.shape)) if axis not in leading]
-        return value.transpose([*leading, *rest])
+    def ordered(value: Enclosure, summed: Sequence[int], batch: Sequence[int]) -> Enclosure:
+        free = [axis for axis in range(len(value.shape)) if axis not in (*summed, *batch)]
+        return _to_front(value.transpose([*summed, *batch, *free]), range(len(summed)))
 
-    shared = len(a_summed) + len(a_batch)
-    left, right = ordered(a, [*a_summed, *a_batch]), ordered(b, [*b_summed, *b_batch])
-    if a is b and len(a.shape) == shared and (a_summed, a_batch) == (b_summed, b_batch):
-        terms = left * left
-    else:
-        a_free, b_free = left.shape[shared:], right.shape[shared:]
-        left = left.reshape(left.shape + (1,) * len(b_free))
-        terms = left * right.reshape(right.shape[:shared] + (1,) * len(a_free) + b_free)
-    return _to_front(terms, range(len(a_summed))).sum()
+    left, right = ordered(a, a_summed, a_batch), ordered(b, b_summed, b_batch)
+    shared = 1 + len(a_batch)
+    a_free, b_free = left.shape[shared:], right.shape[shared:]
+    if a is b and not a_free and (a_summed, a_batch) == (b_summed, b_batch):
+        return left.dot(left)
+    left = left.reshape(left.shape + (1,) * len(b_free))
+    return left.dot(right.reshape(right.shape[:shared] + (1,) * len(a_free) + b_free))
 
 
 def _broadcast(eqn: Any, a: Enclosure) -> Enclosure:

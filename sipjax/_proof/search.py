@@ -18,8 +18,7 @@ from .enclosure import Enclosure, constant
 from .evaluator import Evaluator
 from .survey import Survey, merge, survey, upper_ends
 
-_FEWEST_BOXES, _MOST_BOXES = 256, 8192
-"""The size of a round. NumPy's overhead makes a smaller one no quicker."""
+_LARGEST_ROUND = 8192
 _BOXES_AFTER_FAILURE = 20_000
 _WITNESS_TOLERANCE = 1e-3
 
@@ -64,14 +63,14 @@ class _Search:
 
     def branch_and_bound(self, domain: Domain, budget: int) -> None:
         found = self.found
-        lo, hi = grid(domain, _FEWEST_BOXES)
+        lo, hi = grid(domain, self.g.round_size)
         if lo.shape[1] > budget:
             found.upper = np.inf
             return
         found.boxes = lo.shape[1]
         stack = [survey(self.g, domain, lo, hi)]
         while found.value < np.inf and (parents := self._next_parents(stack, len(lo))):
-            lo, hi, origins = _children(parents, domain)
+            lo, hi, origins = _children(parents, domain, self.g.round_size)
             if found.boxes + len(origins) > budget:
                 stack.append(parents)
                 break
@@ -96,7 +95,7 @@ class _Search:
 
     def _next_parents(self, stack: list[Survey], dimension: int) -> Survey | None:
         """The highest of the newest boxes. Going deep first keeps the stack short."""
-        room = _MOST_BOXES >> _fewest_halvings(dimension)
+        room = _LARGEST_ROUND >> _fewest_halvings(dimension)
         gathered: list[Survey] = []
         while stack and sum(len(boxes.upper) for boxes in gathered) < room:
             boxes = stack.pop()
@@ -158,10 +157,10 @@ def _fewest_halvings(dimension: int) -> int:
     return min(dimension + 2, 4)
 
 
-def _children(parents: Survey, domain: Domain) -> tuple[Any, Any, Any]:
+def _children(parents: Survey, domain: Domain, wanted: int) -> tuple[Any, Any, Any]:
     """Split along the axes that the model varies most on, and share out its error by width."""
     lo, hi, finest = parents.lo, parents.hi, domain.resolution
-    total = max(_fewest_halvings(len(lo)), int(np.log2(_FEWEST_BOXES / lo.shape[1])))
+    total = max(_fewest_halvings(len(lo)), int(np.log2(wanted / lo.shape[1])))
     is_tiny = np.all(hi - lo <= finest, axis=0)
     width = np.where(hi - lo > finest, (hi - lo) / (domain.hi - domain.lo), 0.0)
     scores = parents.variation + parents.remainder * width / width.max(axis=0)

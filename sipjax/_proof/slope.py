@@ -7,7 +7,7 @@ import numpy as np
 
 from . import ranges
 from .functions import Function
-from .ranges import EPS, Array, Range
+from .ranges import EPS, TINY, Array, Range
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +36,10 @@ class Slope:
         return Slope(ranges.negate(self.gradient))
 
     def add(self, other: "Slope") -> "Slope":
+        for first, second in (self, other), (other, self):
+            shape, other_shape = first.gradient.lo.shape, second.gradient.lo.shape
+            if other_shape[-2] == 0 and other_shape[:-2] in ((), shape[:-2]):
+                return first
         a, b = self._align(other)
         return Slope(Range(ranges.down(a.lo + b.lo), ranges.up(a.hi + b.hi)))
 
@@ -48,6 +52,10 @@ class Slope:
 
     def multiply(self, value: Range, other: "Slope", other_value: Range) -> "Slope":
         return self._scale(other_value).add(other._scale(value))
+
+    def dot(self, value: Range, other: "Slope", other_value: Range) -> "Slope":
+        """The product, summed over the leading axis."""
+        return self._scale_and_sum(other_value).add(other._scale_and_sum(value))
 
     def compose(self, function: Function, value: Range) -> "Slope":
         return self._scale(function.derivatives(value, 1)[1])
@@ -64,10 +72,27 @@ class Slope:
         product = ranges.rough_multiply(self.gradient, factor)
         return Slope(ranges.where(is_zero, ranges.point(0.0), product))
 
+    def _scale_and_sum(self, factor: Range) -> "Slope":
+        """By midpoints and radii, which needs no array of all the products."""
+        (a, a_radius), (b, b_radius) = self.gradient.midpoint_radius(), factor.midpoint_radius()
+        rounding = (len(a) + 2) * EPS
+        middle = _contract(a, b)
+        radius = _contract(np.abs(a), b_radius + rounding * np.abs(b) + TINY)
+        if a_radius.any():
+            radius += _contract(a_radius, np.abs(b) + b_radius)
+        radius = radius * (1 + rounding) + TINY * (self.gradient.magnitude > 0).any(axis=0)
+        if not np.isfinite(middle + radius).all():
+            return self._scale(factor).sum()
+        return Slope(Range(ranges.down(middle - radius), ranges.up(middle + radius)))
+
     def _align(self, other: "Slope") -> tuple[Range, Range]:
         length = max(self.gradient.lo.shape[-2], other.gradient.lo.shape[-2])
         a, b = (item.gradient.map(lambda end: extend(end, length)) for item in (self, other))
         return a, b
+
+
+def _contract(a: Array, b: Array) -> Array:
+    return np.einsum("k...,k...->...", a, b)
 
 
 def extend(array: Array, length: int) -> Array:

@@ -79,6 +79,10 @@ class Taylor:
         )
         return Taylor(product, safely(error), self.basis)
 
+    def dot(self, value: Range, other: "Taylor", other_value: Range) -> "Taylor":
+        """The product, summed over the leading axis."""
+        return self.multiply(value, other, other_value).sum()
+
     def compose(self, function: Function, value: Range) -> "Taylor":
         """Taylor's theorem about a point of `value`, summed by Horner's rule."""
         order = self.basis.order
@@ -133,8 +137,8 @@ def variable(lo: Array, hi: Array, basis: Monomials) -> Taylor:
 
 
 def safely(error: Array) -> Array:
-    """Cover the rounding of an error bound: up to 4,000 steps on nonnegative numbers."""
-    return error * (1 + 2.0**-40) + TINY
+    """Cover the rounding of an error bound: up to 100,000 steps on nonnegative numbers."""
+    return error * (1 + 2.0**-36) + TINY
 
 
 def _norm(coefficients: Array) -> Array:
