@@ -43,7 +43,10 @@ class Reason(enum.IntEnum):
     NO_PROGRESS = 51
     NO_INTERIOR = 52
     INTERRUPTED = 53
+    GRID_EXHAUSTED = 58
     MAX_STEPS = 60
+    SCHEDULE_ENDED = 68
+    MAX_BOXES = 69
 
 
 OBJECTIVE = -1
@@ -99,6 +102,19 @@ _MESSAGES = {
     Reason.NO_INTERIOR: (
         "This method needs a strictly feasible point, and {who} leaves no room for one{at}. "
         'Use method="exchange".'
+    ),
+    Reason.GRID_EXHAUSTED: (
+        "The pure grid would need too many points to keep {who} feasible{at}. Loosen tol, or "
+        "leave out grid_spacing so that peaks are refined instead."
+    ),
+    Reason.SCHEDULE_ENDED: (
+        "mu reached mu_min before fun came within tol of a lower bound. Lower mu_min or epsilon, "
+        "or loosen tol."
+    ),
+    Reason.MAX_BOXES: (
+        "The limit on boxes in one step was reached; the tightest is {who}{at}. Leave out "
+        "max_radius and lipschitz_x so that boxes fit the problem, or solve again from the "
+        "returned x."
     ),
     Reason.INTERRUPTED: "The sweep was interrupted before this member was solved.",
     Reason.MAX_STEPS: (

@@ -1,0 +1,220 @@
+"""One solve by the barrier or the proximal method, from any start to a verdict."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._model.flat import Flat
+from ..._model.result import Result
+from ..._model.status import OBJECTIVE, Reason
+from ..._oracle import Peaks
+from .bound import Bound, lower_bound
+from .checks import MissedPeak, check_around, check_below, look_closer
+from .cuts import Halt, Reading, join
+from .descent import Descent, Work
+from .lipschitz import Enclosures
+from .options import Barrier, Proximal
+from .outcome import Entry, assemble, violation
+from .path import Path, Stage
+from .pure_grid import PureGrid
+from .sampler import Sampler, find_nonfinite
+from .space import enter
+from .start import find_interior, relax, restore
+from .subproblems import Subproblems
+from .survey import Surveyor
+
+_DEFAULT_MAX_STEPS = 200
+_MAX_MISSED_PEAKS = 10
+_MAX_FAILED_BOUNDS = 10
+_FAR = 1e13
+"""Iterates that outgrow their scale by this factor while the objective falls are unbounded."""
+
+Report = Callable[[int, float, float], None]
+
+
+def solve_thesis(
+    flat: Flat,
+    x0: np.ndarray,
+    method: Barrier | Proximal,
+    *,
+    tol: float,
+    max_steps: int | None,
+    certify: bool,
+    report: Report,
+    seeds: tuple[Peaks | None, ...] | None = None,
+) -> Result:
+    """`report(step, fun, gap)` is called after every box. `seeds` are places to keep searching."""
+    # Far trial points overflow, and such values are caught where they are read.
+    with np.errstate(all="ignore"):
+        run = _Run(flat, np.asarray(x0), method, tol, max_steps or _DEFAULT_MAX_STEPS, report)
+        for index, peaks in enumerate(seeds or ()):
+            if peaks is not None:
+                member, component, points, values = map(np.asarray, peaks)
+                table = np.column_stack([member, component, points.reshape(len(values), -1)])
+                run.sampler.watch(run.sampler.sites(index, table[values > -np.inf]))
+        try:
+            halt = Halt(run.solve(certify))
+        except Halt as raised:
+            halt = raised
+        shares = run.grid.shares if run.grid else []
+        reading = restore(run.work, run.y)
+        return assemble(run.work, run.space, reading, halt, run.bound, run.history, shares)
+
+
+class _Run:
+    """`y` is the latest iterate, and `bound` the best lower bound so far."""
+
+    def __init__(
+        self,
+        flat: Flat,
+        x0: np.ndarray,
+        method: Barrier | Proximal,
+        tol: float,
+        max_steps: int,
+        report: Report,
+    ) -> None:
+        self.method, self.tol, self.max_steps, self.report = method, tol, max_steps, report
+        self.space, x = enter(flat, x0)
+        self.y, self.sampler = np.append(x, 0.0), Sampler(flat, self.space.free)
+        self.work = Work(self.sampler, Surveyor(self.sampler), Subproblems(method.qp))
+        self.grid = PureGrid(self.sampler, method) if method.grid_spacing else None
+        self.history: list[Entry] = []
+        self.bound: Bound | None = None
+
+    def solve(self, certify: bool) -> Reason:
+        self._check_equalities()
+        for _ in range(_MAX_MISSED_PEAKS):
+            try:
+                return self._attempt(certify)
+            except MissedPeak as missed:
+                self.y, self.sampler.fine = missed.y, True
+                self.work.restarts += 1
+                if self.grid:
+                    self.grid.caution *= 4
+        return Reason.NO_PROGRESS
+
+    def _check_equalities(self) -> None:
+        flat, misfit = self.sampler.flat, self.space.misfit(self.y[:-1])
+        if not np.all(misfit <= 1e-10):
+            rows = [h.program.size for h in flat.equalities]
+            owner = int(np.repeat(flat.outline.equality_owners, rows)[np.argmax(misfit)])
+            if not np.isfinite(misfit).all():
+                raise Halt(Reason.NONFINITE_VALUE, owner)
+            unbounded = self.space._replace(free=self.sampler.lower < self.sampler.upper)
+            x = self.y[:-1] + unbounded.correction(self.y[:-1], np.ones(flat.size))
+            agree = np.all(unbounded.misfit(x) <= 1e-10)
+            raise Halt(Reason.INFEASIBLE if agree else Reason.INCONSISTENT_EQUALITIES, owner)
+
+    def _attempt(self, certify: bool) -> Reason:
+        work, method = self.work, self.method
+        reading = restore(work, self.y)
+        if halt := find_nonfinite(reading.cuts.take(slice(1, None))):
+            raise halt
+        reading, has_interior = find_interior(work, method, self.space, reading, self._visit)
+        self.y = reading.y
+        if halt := find_nonfinite(reading.cuts):
+            raise halt
+        scales = work.surveyor.measure(reading)
+        if not has_interior:
+            settings = type(method)(kappa=method.kappa, qp=method.qp)
+            descent = relax(work, settings, self.space, reading, 10 * scales.spans[OBJECTIVE])
+            return self._follow(descent)
+        directions = self.space.directions(scales.variables)
+        if not directions.size:
+            self.bound = Bound(reading.fun, reading.cuts.take(slice(1)), np.ones(1))
+            return Reason.SOLVED
+        proved = Enclosures(self.sampler) if certify else None
+        descent = Descent(work, method, reading, directions, scales, grid=self.grid, proved=proved)
+        return self._follow(descent)
+
+    def _visit(self, y: np.ndarray) -> None:
+        self.y = y
+        self.report(len(self.history), np.nan, np.inf)
+
+    def _follow(self, descent: Descent) -> Reason:
+        """Lower mu until a lower bound confirms the value."""
+        sampler, start, mu_min = self.sampler, descent.center, descent.options.mu_min
+        check_around(sampler, start, descent.directions, descent.scales)
+
+        def after_box() -> None:
+            self.y, fun = descent.center.y, descent.center.fun
+            self.report(len(self.history), fun, path.constraints * path.mu)
+            if self.y[-1] > 100:
+                self._raise_penalty(descent)
+            elif np.max(np.abs(self.y) / descent.scales.variables) > _FAR and fun < start.fun:
+                if not self.y[-1]:
+                    self._verify(descent)
+                raise Halt(Reason.UNBOUNDED)
+
+        path, failures = Path(descent, after_box), 0
+        try:
+            for stage in path.stages():
+                reading = self._record(descent, stage)
+                fun, gap = self.history[-1].fun, path.constraints * stage.mu
+                # A small objective gets relative accuracy too, as far as its range is known.
+                scale = min(max(1.0, abs(fun)), max(abs(fun), path.largest_mu))
+                is_due = gap <= self.tol * scale / 2
+                if mu_min is not None:
+                    is_due = stage.mu * descent.options.mu_factor < mu_min * (1 - 1e-9)
+                if stage.is_last and is_due:
+                    if self._confirm(descent, reading):
+                        return Reason.SOLVED
+                    failures += 1
+                    path.loosen_prox()
+                    if mu_min is not None or failures == _MAX_FAILED_BOUNDS:
+                        return Reason.SCHEDULE_ENDED if mu_min else self._stalled(descent)
+                if len(self.history) >= self.max_steps:
+                    return Reason.SOLVED if self._confirm(descent, reading) else Reason.MAX_STEPS
+                if sampler.tilt[OBJECTIVE] * self.y[-1] > 4 * gap:
+                    self._raise_penalty(descent)
+                if self.grid and stage.is_last:
+                    self.grid.shares.clear()
+        except Halt as halt:
+            if halt.reason in (Reason.ROUNDING, Reason.MAX_BOXES, Reason.GRID_EXHAUSTED):
+                reading = self._record(descent, Stage(path.mu, True))
+                if self._confirm(descent, reading):
+                    return Reason.SOLVED
+            raise
+        raise AssertionError("The stages do not end.")
+
+    def _verify(self, descent: Descent) -> Reading:
+        reading = look_closer(self.sampler, descent.center, descent.lessons)
+        if not np.all(reading.slacks > 0):
+            raise MissedPeak(reading.y)
+        if self.sampler.fine and not self.grid:
+            descent.center = reading
+        return reading
+
+    def _record(self, descent: Descent, stage: Stage) -> Reading:
+        reading, tilt = self._verify(descent), self.sampler.tilt
+        check_below(self.sampler, join(descent.lessons, descent.recent), reading.y, descent.scales)
+        c = reading.y[-1]
+        worst = violation(self.sampler, reading.slacks + tilt[:-1] * c)
+        self.history.append(Entry(reading.fun - tilt[-1] * c, worst, reading.y[:-1], stage.mu))
+        return reading
+
+    def _confirm(self, descent: Descent, reading: Reading) -> bool:
+        """Whether the latest entry of the history keeps the promise."""
+        fun, worst = self.history[-1][:2]
+        gap = self.tol * max(1.0, abs(fun))
+        # A relaxed point may lie below the optimum, by about the penalty that it pays.
+        if worst > self.tol or reading.fun - fun > gap / 4:
+            return False
+        bound = lower_bound(descent, gap)
+        if self.bound is None or bound.value >= min(self.bound.value, reading.fun - gap):
+            self.bound = bound
+        if not reading.fun - bound.value <= gap:
+            return False
+        check_around(self.sampler, reading, descent.directions, descent.scales)
+        return True
+
+    def _raise_penalty(self, descent: Descent) -> None:
+        self.sampler.tilt[OBJECTIVE] *= 10
+        descent.forget()
+
+    def _stalled(self, descent: Descent) -> Reason:
+        if self.y[-1]:
+            return Reason.NO_INTERIOR
+        center = descent.center
+        is_noise = center.slacks < 1e3 * center.cuts.rounding(center.y)[center.tops]
+        return Reason.ROUNDING if is_noise.any() else Reason.NO_PROGRESS

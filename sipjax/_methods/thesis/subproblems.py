@@ -1,0 +1,60 @@
+"""Pose small QPs to a back end, padded to a few sizes so that problems share compiled code."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._qp.interface import QP, QPSolution, QPSolver
+from ..._qp.interior import solve_interior
+from ..._qp.osqp import solve_osqp
+
+_BACK_ENDS: dict[str, QPSolver] = {"jaxopt": solve_osqp, "interior": solve_interior}
+
+
+def bucket(size: int) -> int:
+    return -(-size // 8) * 8
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(back_end: str, table: Array, objective: Array, tol: Array) -> Array:
+    diagonal, linear, guess = objective
+    qp = QP(jnp.diag(diagonal), linear, table[:, :-1], table[:, -1])
+    start = QPSolution(guess, jnp.zeros(len(table)), jnp.int32(0))
+    found = _BACK_ENDS[back_end](qp, start, tol)
+    return jnp.concatenate([found.x, found.multipliers, found.iterations[None]])
+
+
+class Subproblems:
+    """Solves and counts. `qps` counts every call, and `lps` those that served as an LP."""
+
+    def __init__(self, back_end: str) -> None:
+        self.back_end = back_end
+        self.qps = self.lps = self.iterations = 0
+
+    def solve(
+        self,
+        pull: float,
+        linear: np.ndarray,
+        rows: np.ndarray,
+        limits: np.ndarray,
+        guess: np.ndarray,
+        slots: int,
+        back_end: str | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Minimize `pull * |x|^2 / 2 + linear @ x` over `rows @ x <= limits`, with multipliers."""
+        count, size = rows.shape
+        norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-4 * np.abs(limits)) + 1e-300
+        table = np.zeros((slots, bucket(size) + 1))
+        table[:count, :size], table[:, -1] = rows / norms[:, None], 1.0
+        table[:count, -1] = limits / norms
+        objective = np.zeros((3, bucket(size)))
+        objective[0], objective[1, :size], objective[2, :size] = pull, linear, guess
+        tol = max(1e-4 * pull, 1e-13)
+        found = np.asarray(_solve(back_end or self.back_end, table, objective, tol))
+        self.qps, self.iterations = self.qps + 1, self.iterations + int(found[-1])
+        if not np.isfinite(found).all():
+            return guess, np.zeros(count)
+        return found[:size], found[bucket(size) :][:count] / norms
