@@ -61,6 +61,13 @@ PEAKS = {
     "flat box": (sip.Box([0, 1], [3, 1]), lambda t: jnp.sin(t[0]) * t[1], 1),
     "ridge": (sip.Box([0, 0], [3, 2]), lambda t: jnp.sin(t[0]) + 0 * t[1], 1),
     "slanted ridge": (sip.Box([0, 0], [1, 1]), lambda t: jnp.sin(t[0] + 2 * t[1]), 1),
+    "crease": (sip.Box([0, 0], [1, 2]), lambda t: t[0] / 2 - jnp.abs(t[0] - 0.3), 0.15),
+    "cliff": (
+        sip.Box([0, 0], [1, 2]),
+        lambda t: jnp.where(t[0] < 0.3, 2.0, -1.0) * jnp.where(t[0] < 0.3, t[0], t[1] + 1),
+        0.6,
+    ),
+    "entropy": (sip.Simplex(2), lambda t: special.entr(t).sum(), np.log(2)),
     "cube": (sip.Box(np.zeros(3), 2), lambda t: jnp.prod(t * jnp.exp(-t)), np.exp(-3)),
     "rim of a ball": (sip.Ball(np.ones(3), 2), lambda t: jnp.exp(DIRECTION @ t / 37), np.e),
     "inside a ball": (sip.Ball([0, 0], 1), lambda t: jnp.cos(t[0] - 0.1) * jnp.cos(t[1]), 1),

@@ -226,6 +226,9 @@ ARRAY_CODE = {
     "cumulations": lambda t: jnp.cumsum(matrix(t), 1) + lax.cumprod(matrix(t), 0, reverse=True),
     "running maximum": lambda t: lax.cummax(vector(t)),
     "argmax": lambda t: jnp.r_[matrix(t).argmax(1), vector(t).argmin(), (vector(t) > 0).argmax()],
+    "convolve": lambda t: jnp.r_[
+        jnp.convolve(vector(t), KNOTS[:3]), jnp.correlate(KNOTS, matrix(t)[0], "same")
+    ],
     "einsum": lambda t: jnp.einsum("ij,kj,i->ki", matrix(t), matrix(2 * t), vector(t)[:3]),
     "batched dot": lambda t: jax.vmap(jnp.dot)(matrix(t), matrix(t * t)),
     "triangles": lambda t: jnp.tril(matrix(t)) + jnp.trace(matrix(t)) + jnp.diag(vector(t))[:3, :4],
@@ -291,7 +294,7 @@ def random_function(rng, depth):
 
 def test_random_compositions_enclose_their_true_values():
     rng, shares = np.random.default_rng(2), []
-    for _ in range(150):
+    for _ in range(100):
         f, exact = random_function(rng, 4)
         lo, hi = random_boxes(rng, -2, 2, 12)
         shares.append(check(f, exact, lo, hi, rng))

@@ -73,5 +73,7 @@ def _sizes(eqns: Sequence[Any]) -> Iterator[int]:
         if eqn.primitive.name == "dot_general":
             summed = (eqn.invars[0].aval.shape[k] for k in eqn.params["dimension_numbers"][0][0])
             yield eqn.outvars[0].aval.size * math.prod(summed)
+        if eqn.primitive.name == "conv_general_dilated":
+            yield eqn.outvars[0].aval.size * eqn.invars[1].aval.size
         for jaxpr in core.jaxprs_in_params(eqn.params):
             yield from _sizes(jaxpr.eqns)

@@ -9,11 +9,12 @@ import numpy as np
 from .._model.program import Traced
 from .._model.sets import Points, Region
 from . import ranges
-from .domains import domain_of, grid
+from .domains import domain_of
 from .enclosure import JUMP, UNDEFINED, Enclosure
 from .evaluator import Evaluator
 from .ranges import Range
 from .slope import Slope, extend
+from .splitting import grid
 
 _DEFAULT_BOXES = 64
 

@@ -92,6 +92,20 @@ def dot(eqn: Any, a: Enclosure, b: Enclosure) -> Enclosure:
     return left.dot(right.reshape(right.shape[:shared] + (1,) * len(a_free) + b_free))
 
 
+def _convolve(eqn: Any, signal: Enclosure, kernel: Enclosure) -> Enclosure:
+    """The case that `jnp.convolve`, `jnp.correlate` and `jnp.polymul` come to."""
+    params = eqn.params
+    steps = params["window_strides"], params["lhs_dilation"], params["rhs_dilation"]
+    is_plain = set(steps) == {(1,)} and set(params["dimension_numbers"]) == {(0, 1, 2)}
+    if not (is_plain and signal.shape[:2] == kernel.shape[:2] == (1, 1)):
+        raise Unsupported("a convolution with several axes, channels or strides")
+    length, taps = signal.shape[2], np.arange(kernel.shape[2])[:, None]
+    places = taps + np.arange(eqn.outvars[0].aval.shape[2]) - params["padding"][0][0]
+    padded = concatenate([signal[0, 0], ZERO[None]])
+    windows = padded[np.where((places >= 0) & (places < length), places, length)]
+    return windows.dot(kernel[0, 0][taps])[None, None]
+
+
 def _broadcast(eqn: Any, a: Enclosure) -> Enclosure:
     shape, placed = eqn.params["shape"], list(eqn.params["broadcast_dimensions"])
     sizes = dict(zip(placed, a.shape, strict=True))
@@ -170,6 +184,7 @@ RULES: dict[str, Rule] = {
     "div": _divide,
     "rem": _plain(branches.remainder),
     "dot_general": dot,
+    "conv_general_dilated": _convolve,
     "pow": _plain(elementary.general_power),
     "integer_pow": lambda eqn, a: elementary.integer_power(a, np.full((1, 1), eqn.params["y"])),
     "atan2": _plain(elementary.atan2),

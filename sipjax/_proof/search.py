@@ -13,9 +13,10 @@ import numpy as np
 from .._model.program import Traced
 from .._model.sets import Points, Region
 from . import ranges
-from .domains import Domain, domain_of, grid, share_halvings, split, split_floats
+from .domains import Domain, domain_of
 from .enclosure import Enclosure, constant
 from .evaluator import Evaluator
+from .splitting import can_split, children, fewest_halvings, grid
 from .survey import Survey, merge, survey, upper_ends
 
 _LARGEST_ROUND = 8192
@@ -69,8 +70,8 @@ class _Search:
             return
         found.boxes = lo.shape[1]
         stack = [survey(self.g, domain, lo, hi)]
-        while found.value < np.inf and (parents := self._next_parents(stack, len(lo))):
-            lo, hi, origins = _children(parents, domain, self.g.round_size)
+        while found.value < np.inf and (parents := self._next_parents(stack, domain)):
+            lo, hi, origins = children(self.g, domain, parents)
             if found.boxes + len(origins) > budget:
                 stack.append(parents)
                 break
@@ -88,14 +89,15 @@ class _Search:
         boxes, points = both.subset(slice(count)), both.subset(slice(count, None))
         self._raise_level(points)
         boxes = boxes._replace(upper=np.minimum(boxes.upper, parents.upper[origins]))
-        is_spent = _is_all_rounding(boxes, points.remainder[origins]) | _is_narrowest(boxes, domain)
+        is_spent = _is_all_rounding(boxes, points.remainder[origins])
+        is_spent |= ~can_split(boxes, domain).any(axis=0)
         self._give_up_on(boxes.subset(is_spent & (boxes.upper > self.level)), domain)
         self._settle(boxes.upper[is_spent])
         return boxes.subset(~is_spent)
 
-    def _next_parents(self, stack: list[Survey], dimension: int) -> Survey | None:
+    def _next_parents(self, stack: list[Survey], domain: Domain) -> Survey | None:
         """The highest of the newest boxes. Going deep first keeps the stack short."""
-        room = _LARGEST_ROUND >> _fewest_halvings(dimension)
+        room = _LARGEST_ROUND >> fewest_halvings(domain)
         gathered: list[Survey] = []
         while stack and sum(len(boxes.upper) for boxes in gathered) < room:
             boxes = stack.pop()
@@ -145,33 +147,3 @@ class _Search:
 def _is_all_rounding(boxes: Survey, rounding: np.ndarray) -> np.ndarray:
     spread = boxes.remainder + boxes.variation.sum(axis=0)
     return (spread <= 1.5 * rounding) & np.isfinite(rounding + boxes.upper) & ~boxes.may_jump
-
-
-def _is_narrowest(boxes: Survey, domain: Domain) -> np.ndarray:
-    """A box that holds a jump goes on shrinking until it is one float."""
-    width = boxes.hi - boxes.lo
-    return np.all(width <= np.where(boxes.may_jump, 0.0, domain.resolution), axis=0)
-
-
-def _fewest_halvings(dimension: int) -> int:
-    return min(dimension + 2, 4)
-
-
-def _children(parents: Survey, domain: Domain, wanted: int) -> tuple[Any, Any, Any]:
-    """Split along the axes that the model varies most on, and share out its error by width."""
-    lo, hi, finest = parents.lo, parents.hi, domain.resolution
-    total = max(_fewest_halvings(len(lo)), int(np.log2(wanted / lo.shape[1])))
-    is_tiny = np.all(hi - lo <= finest, axis=0)
-    width = np.where(hi - lo > finest, (hi - lo) / (domain.hi - domain.lo), 0.0)
-    scores = parents.variation + parents.remainder * width / width.max(axis=0)
-    is_informed = np.isfinite(scores + parents.upper).all(axis=0) & (scores * width).any(axis=0)
-    scores = np.where(is_informed & (width > 0), scores, width)
-    halvings = share_halvings(np.where(is_tiny, 1.0 * (hi > lo), scores), total)
-
-    pieces = []
-    for cut, chosen in (split, np.flatnonzero(~is_tiny)), (split_floats, np.flatnonzero(is_tiny)):
-        *corners, origins = cut(lo[:, chosen], hi[:, chosen], halvings[:, chosen])
-        pieces.append((*corners, chosen[origins]))
-    lo, hi, origins = (np.concatenate(arrays, axis=-1) for arrays in zip(*pieces, strict=True))
-    kept = domain.meets(lo, hi)
-    return lo[:, kept], hi[:, kept], origins[kept]

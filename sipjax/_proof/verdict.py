@@ -106,8 +106,9 @@ def _explain(found: Finding, label: str, owner: int, max_boxes: int) -> _Failure
         )
     elif np.isfinite(found.upper):
         reason = (
-            f"{label} is within rounding error of zero{_place('near', found.doubt)}, and at most "
-            f"{found.upper:.3g} overall. Move x a little further inside the feasible set"
+            f"the bound on {label} stays at {found.upper:.3g}{_place('near', found.doubt)}, where "
+            "rounding error hides its sign. Move x a little further inside the feasible set, or "
+            "rewrite a 0/0 or a cancellation there"
         )
     else:
         reason = (
