@@ -74,7 +74,8 @@ def check(f, exact, lo, hi, rng, allowance=0.0):
 def check_slopes(f, exact, lo, hi):
     """The mean slope across a box with no jump lies in the range of slopes."""
     value = enclosure_of(f, lo, hi, slopes=True)
-    for box in np.flatnonzero((hi > lo) & ~value.has(UNDEFINED | JUMP)[0, 0]):
+    is_continuous = np.isfinite(value.range.magnitude) & ~value.has(UNDEFINED | JUMP)
+    for box in np.flatnonzero((hi > lo) & is_continuous[0, 0]):
         a, b = mp.mpf(lo[box]), mp.mpf(hi[box])
         least, most = (
             (end[0, :, box].sum() for end in value.form.gradient) if value.form else (0, 0)

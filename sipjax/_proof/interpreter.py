@@ -94,7 +94,7 @@ def _apply(eqn: Any, operands: list[Any]) -> list[Any]:
         raise Unsupported(f"the operation '{name}'")
     dtypes = [var.aval.dtype for var in eqn.outvars]
     for dtype in dtypes:
-        if dtype.kind not in "biu" and dtype not in (np.float64, np.complex128):
+        if getattr(dtype, "kind", "key") not in "biu" and dtype not in (np.float64, np.complex128):
             raise Unsupported(f"arithmetic in {dtype.name}")
     enclosures = list(map(enclose, operands))
     if any(atom.aval.dtype.kind == "c" for atom in (*eqn.invars, *eqn.outvars)):
