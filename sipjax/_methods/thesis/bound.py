@@ -97,7 +97,8 @@ def _dual_bound(descent: Descent, cuts: Cuts, weights: np.ndarray, gap: float) -
         weights = weights / weights[own].sum()
         residual = weights @ slopes
         charge = reach * np.maximum(np.abs(residual) - 32 * EPS * (weights @ sizes), 0.0).sum()
-        if (value := descent.center.fun + weights @ heights - charge) > best.value:
+        value = descent.center.fun + weights @ heights - charge
+        if charge <= gap and value > best.value:
             best = Bound(float(value), cuts, weights)
         if charge <= 1e-3 * gap:
             break

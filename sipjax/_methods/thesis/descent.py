@@ -10,7 +10,7 @@ from ..._model.structure import Shape
 from .boxes import SAFETY, Box, fitted_box, relative_slopes, safe_radius
 from .checks import MissedPeak, check_below, check_curvature
 from .cuts import Cuts, Halt, Reading, is_wall, join
-from .level import Planes, minimize_on_cube
+from .level import Planes, minimize_on_cube, stack
 from .lipschitz import Enclosures, given_constants
 from .merit import Merit
 from .options import Barrier, Proximal
@@ -19,7 +19,7 @@ from .sampler import Sampler, find_nonfinite
 from .subproblems import Subproblems
 from .survey import Scales, Survey, Surveyor
 
-_SHARE = 0.3
+_SHARE = 0.5
 """A box is left once its gap is this share of the decrease; only the last needs epsilon."""
 
 
@@ -76,15 +76,18 @@ class Descent:
 
     def survey(self) -> Survey:
         if self._survey is None or self._survey[0] is not self.center:
-            survey = self.work.surveyor.survey(self._with_grid_error())
+            survey = self.work.surveyor.survey(self.center)
             for hessian in survey.bending, survey.objective_hessian:
                 check_curvature(self.sampler, self.center, hessian, self.directions, self.scales)
             self._survey = self.center, survey
         return self._survey[1]
 
-    def fitted_box(self) -> Box:
+    def fitted_box(self, prox: np.ndarray | None = None) -> Box:
+        survey = self._guarded_survey()
+        if prox is not None:
+            survey = survey._replace(objective_hessian=survey.objective_hessian + np.diag(prox))
         known = self.lessons, self.directions, self.scales.variables
-        return fitted_box(self.center, self.survey(), *known, self.pace)
+        return fitted_box(self.center, survey, *known, self.pace)
 
     def forget(self) -> None:
         """Read the center again after the objective was changed."""
@@ -94,7 +97,7 @@ class Descent:
     def step(self, merit: Merit, epsilon: float, beta: float) -> Move:
         """Minimize over one box to within epsilon / 2, and move to the best point."""
         self.work.boxes += 1
-        box = self._cube() if self.uses_cubes else self.fitted_box()
+        box = self._cube() if self.uses_cubes else self.fitted_box(merit.prox)
         box = box._replace(radius=self.caution * box.radius)
         if self.grid is not None:
             self.center = self.grid.focus(self.center, box, beta / merit.mu, self.proved)
@@ -119,7 +122,7 @@ class Descent:
                 best[:] = value, reading
             return value, Planes(planes[0].offsets, found.slopes @ axes)
 
-        known = _concatenate(planes)
+        known = stack(*planes)
         bracket = minimize_on_cube(
             oracle,
             0.0,
@@ -128,10 +131,11 @@ class Descent:
             accuracy=epsilon / 2,
             kappa=self.options.kappa,
             share=_SHARE,
+            guess=merit.newton_point(center, self.survey(), axes),
             max_steps=100 + 20 * axes.shape[1],
         )
         self._move(best[1], readings, breaches)
-        kept = _concatenate(planes).take(slice(8 * center.y.size))
+        kept = stack(*planes).take(slice(8 * center.y.size))
         offsets = kept.at(self.center.y - center.y) - bracket.upper
         self._merit, self._planes = merit, Planes(offsets, kept.slopes)
         self.pace = 10 * max(-bracket.upper, merit.mu)
@@ -165,7 +169,12 @@ class Descent:
                 self.sampler.watch(true.sites[true.values >= 0])
                 raise MissedPeak(self.center.y)
 
+    def _guarded_survey(self) -> Survey:
+        survey, peaks = self.survey(), self._with_grid_error().cuts.take(slice(1, None))
+        return survey if self.grid is None else survey._replace(walls=join(peaks, survey.walls))
+
     def _with_grid_error(self) -> Reading:
+        """Lemma 6.1 counts only the slack that is left after the pure grid's error."""
         if self.grid is None:
             return self.center
         cuts = self.center.cuts
@@ -189,12 +198,8 @@ class Descent:
             room = proved / stretch
         else:
             self.proved = None
-            survey = self.survey()
+            survey = self._guarded_survey()
             rows = relative_slopes(join(survey.walls, self.lessons.take(is_wall(self.lessons))))
             room = min(limit, safe_radius(rows, survey.bending, frame) / SAFETY)
         self.radius = SAFETY * float(room)
         return Box(frame, self.radius)
-
-
-def _concatenate(parts: list[Planes]) -> Planes:
-    return Planes(*(np.concatenate(field) for field in zip(*parts, strict=True)))

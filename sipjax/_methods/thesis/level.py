@@ -20,8 +20,13 @@ class Planes(NamedTuple):
     def take(self, rows: np.ndarray | slice) -> "Planes":
         return Planes(self.offsets[rows], self.slopes[rows])
 
-    def plus(self, other: "Planes") -> "Planes":
-        return Planes(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+    def floor(self) -> float:
+        """The highest of the planes' minima on the cube."""
+        return float(np.max(self.offsets - np.abs(self.slopes).sum(axis=1)))
+
+
+def stack(*parts: Planes) -> Planes:
+    return Planes(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
 Oracle = Callable[[np.ndarray], tuple[float, Planes] | None]
@@ -45,9 +50,10 @@ def minimize_on_cube(
     accuracy: float,
     kappa: float,
     share: float = 0.0,
+    guess: np.ndarray | None = None,
     max_steps: int,
 ) -> Bracket:
-    """Start at z = 0, where the function has `value` and lies above `bundle`.
+    """Start at z = 0, where the function has `value` and lies above `bundle`, then try `guess`.
 
     Stop when the gap is below `accuracy`, or below `share` of the decrease made so far.
     """
@@ -56,7 +62,7 @@ def minimize_on_cube(
     bundle = bundle.take(np.argsort(-bundle.offsets)[: 3 * room])
     record = center = np.zeros(size)
     upper = value
-    lower = floor = float(np.max(bundle.offsets - np.abs(bundle.slopes).sum(axis=1)))
+    lower = floor = bundle.floor()
 
     def is_closed() -> bool:
         return upper - lower <= max(accuracy, share * (value - upper))
@@ -64,23 +70,27 @@ def minimize_on_cube(
     for _ in range(max_steps):
         if is_closed():
             break
-        level = kappa * floor + (1 - kappa) * upper
-        z, weights = _project(center, bundle, level, upper - floor, solver, 3 * room)
-        # Any convex combination of the planes is a lower bound, however inexact the QP was.
-        lower = max(lower, float(weights @ bundle.offsets - np.abs(weights @ bundle.slopes).sum()))
-        is_empty = lower > level - 0.2 * (level - floor)
-        solver.lps += int(is_empty)
+        if guess is not None:
+            z, weights, is_empty, guess = guess, np.zeros(bundle.offsets.size), True, None
+        else:
+            level = kappa * floor + (1 - kappa) * upper
+            z, weights = _project(center, bundle, level, upper - floor, solver, 3 * room)
+            # Any convex combination of the planes is a lower bound, however inexact the QP was.
+            lower = max(lower, Planes(*(weights[None] @ part for part in bundle)).floor())
+            is_empty = lower > level - 0.2 * (level - floor)
+            solver.lps += int(is_empty)
         if is_closed() or (answer := oracle(z)) is None:
             break
+        fresh = answer[1].take(slice(room))
+        lower = max(lower, fresh.floor())
         if answer[0] < upper:
             record, upper = z, answer[0]
         if is_empty:
             floor, center = lower, record
         # (S7): the planes that carry the projection stay, then those nearest to the model.
-        merit = bundle.at(z)
-        merit[np.argsort(-weights)[: min(size + 1, np.sum(weights > 1e-8))]] = np.inf
-        fresh = answer[1].take(slice(room))
-        bundle = fresh.plus(bundle.take(np.argsort(-merit)[: 3 * room - fresh.offsets.size]))
+        rank = bundle.at(z)
+        rank[np.argsort(-weights)[: min(size + 1, np.sum(weights > 1e-8))]] = np.inf
+        bundle = stack(fresh, bundle.take(np.argsort(-rank)[: 3 * room - fresh.offsets.size]))
     return Bracket(record, upper, lower)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .cuts import Reading
 from .level import Planes
+from .survey import Survey
 
 
 class Merit(NamedTuple):
@@ -43,3 +44,17 @@ class Merit(NamedTuple):
         others = others[others != top[terms[others]]]
         turns = slopes[others] - slopes[top[terms[others]]]
         return Planes(np.append(value, value + drops[others]), np.vstack([slope, slope + turns]))
+
+    def newton_point(self, center: Reading, survey: Survey, axes: np.ndarray) -> np.ndarray:
+        """Where a quadratic model puts the minimum on the box, in the box's coordinates.
+
+        It is the bundle method's first trial. Where the function is smooth, no QP follows.
+        """
+        free = center.slacks < self.ceilings
+        normals = center.cuts.slopes[center.tops[free]] @ axes / center.slacks[free, None]
+        curvature = survey.objective_hessian + self.mu * survey.bending + np.diag(self.prox)
+        hessian = axes.T @ curvature @ axes + self.mu * normals.T @ normals
+        slope = self.planes(center, center).slopes[0] @ axes
+        ridge = 1e-6 * (self.mu + np.abs(slope).max()) * np.eye(slope.size)
+        z = np.linalg.lstsq(hessian + ridge, -slope)[0]
+        return z / max(np.abs(z).max(), 1.0)

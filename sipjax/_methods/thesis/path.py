@@ -14,11 +14,12 @@ from .descent import Descent
 from .merit import Merit
 from .options import Proximal
 
-_EPSILON_OVER_MU = 0.02
+_EPSILON_OVER_MU = 0.05
 _MAX_BOXES = 2_000
 _MAX_CUBES = 20_000
 _MAX_PROVED_CUBES = 300
 _MAX_RESTARTS = 8
+_PATIENCE = 20
 
 
 class Stage(NamedTuple):
@@ -84,8 +85,10 @@ class Path:
             move = descent.step(merit, accuracy, options.q**k * self.delta)
             self.after_box()
             fun = descent.center.fun
-            if options.mu is None and start - fun > 50 * self.terms * self.mu:
-                self._raise_mu((start - fun) / (5 * self.terms * self.mu))
+            fall = (start - fun) / (self.terms * self.mu)
+            is_crawling = k % _PATIENCE == 0 and fall > 10 and not descent.uses_cubes
+            if options.mu is None and (fall > 50 or is_crawling):
+                self._raise_mu(fall / 5)
                 merit, start = self._merit(anchor), fun
             elif move.is_complete and move.decrease <= accuracy / 2:
                 # (d): by (2.5) a minimizer is within l * mu of the optimum, so no higher than this.
@@ -107,7 +110,9 @@ class Path:
     def _raise_mu(self, factor: float) -> None:
         """The objective fell much further than mu allows for, so the path was joined too late."""
         self.mu, self.epsilon = factor * self.mu, factor * self.epsilon
-        self.delta, self.ceilings = factor * self.delta, factor * self.ceilings
+        self.delta *= factor
+        spans = self.descent.work.surveyor.measure(self.descent.center).spans
+        self.ceilings = np.maximum(self.ceilings, 2 * spans[:-1])
         self.largest_mu = max(self.largest_mu, self.mu)
 
     def _least_epsilon(self) -> float:
