@@ -86,7 +86,7 @@ def _plain(xp: Any, multipliers: Array) -> Active:
 
 
 def _join(xp: Any, parts: list[Active], axis: int) -> Active:
-    """Sort by the first coordinate of t, and let the padding repeat the first point."""
+    """Sort by the first coordinate of t. Padding repeats the first point, where it cannot go."""
     points, weights, components = (
         xp.concatenate(field, axis) for field in zip(*parts, strict=True)
     )
@@ -94,6 +94,8 @@ def _join(xp: Any, parts: list[Active], axis: int) -> Active:
         return Active(points, weights, components)
     first = points.reshape(*weights.shape, -1)[..., 0]
     order = xp.argsort(xp.where(weights > 0, first, xp.inf), axis=axis, stable=True)
+    if xp is np and axis == 0:
+        order = order[: max(1, np.count_nonzero(weights > 0))]
     weights = xp.take_along_axis(weights, order, axis)
     order = xp.where(weights > 0, order, order[..., :1])
     spread = order.reshape(order.shape + (1,) * (points.ndim - order.ndim))

@@ -15,6 +15,7 @@ from .layout import Layout, ravel
 from .problem import Equality, ForAll, Problem, label
 from .program import Program, Traced
 from .sets import Points, Region, pieces
+from .status import OBJECTIVE, Reason
 from .structure import Shape
 from .tracing import Request, trace_all
 
@@ -135,6 +136,19 @@ def flatten(problem: Problem, x: PyTree, args: PyTree, name: str = "x0") -> tupl
     may_fix = bool(np.any(lower == upper)) if known else bool(set(below) & set(above))
     outline = Outline(layout, labels, tuple(equalities), below, above, may_fix)
     return Flat(objective, families, tuple(equalities.values()), lower, upper, outline), x
+
+
+def input_fault(flat: Flat, x0: Floats) -> tuple[Array, Array]:
+    """The Reason for an error that traced values escaped, or RUNNING, and the constraint at fault."""
+    reason, owner = jnp.array(Reason.RUNNING), jnp.array(OBJECTIVE)
+    for family in flat.families:
+        if isinstance(family.example_set, Region):
+            members = jnp.arange(len(family.owners))
+            valid = jax.vmap(lambda m, family=family: family.member(m)[1]._is_valid())(members)
+            reason = jnp.where(jnp.all(valid), reason, Reason.INVALID_SET)
+            owner = jnp.where(jnp.all(valid), owner, jnp.array(family.owners)[jnp.argmin(valid)])
+    reason = jnp.where(jnp.all(flat.lower <= flat.upper), reason, Reason.EMPTY_BOUNDS)
+    return jnp.where(jnp.all(jnp.isfinite(x0)), reason, Reason.NONFINITE_START), owner
 
 
 def _stack(column: Sequence[Any]) -> Floats:

@@ -84,10 +84,18 @@ def _jaxpr_key(jaxpr: core.Jaxpr) -> Hashable:
 
     inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))
     body = tuple(
-        (eqn.primitive, *map(name, [*eqn.invars, *eqn.outvars]), _key(sorted(eqn.params.items())))
+        (eqn.primitive, *map(name, [*eqn.invars, *eqn.outvars]), _parameters_key(eqn))
         for eqn in jaxpr.eqns
     )
     return inputs, body, tuple(map(name, jaxpr.outvars))
+
+
+def _parameters_key(eqn: core.JaxprEqn) -> Hashable:
+    parameters = dict(eqn.params)
+    if eqn.primitive.name == "custom_jvp_call":
+        # Each trace wraps the rule anew. Where it is written, with the primal, identifies it.
+        parameters["jvp_jaxpr_fun"] = parameters["jvp_jaxpr_fun"].debug_info.func_src_info
+    return _key(sorted(parameters.items()))
 
 
 def _key(value: Any) -> Hashable:

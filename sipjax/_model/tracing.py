@@ -21,7 +21,7 @@ from .program import Traced, separate
 _CACHE_SIZE = 128
 _cache: collections.OrderedDict[Hashable, list[Traced]] = collections.OrderedDict()
 _cache_lock = threading.Lock()
-_NEEDS_A_VALUE = (
+NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -127,7 +127,7 @@ def _call(request: Request, *arguments: Any) -> Any:
             f"{request.label} uses a Python `if`, `and`, `or`, `min` or `max` on x, t or args, "
             "which JAX cannot trace. Use jnp.where, jnp.minimum or jnp.maximum."
         ) from error
-    except _NEEDS_A_VALUE as error:
+    except NEEDS_A_VALUE as error:
         raise TypeError(
             f"{request.label} passes x, t or args to numpy, math or other code that JAX cannot "
             "trace. Write it with jax.numpy (jnp), and make any table that it indexes a jnp array."

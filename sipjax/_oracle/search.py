@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._model.flat import Family
 from .._model.sets import Interval
-from .grid import Grid, nan_as_inf, node, point_at, scan
+from .grid import Grid, nan_as_inf, node, point_at, scan, spread
 from .line import climb_line
 from .region import climb_region
 
@@ -47,15 +47,15 @@ def search(
 ) -> Peaks:
     """Climb every local maximum of the grid to within `tol`, and keep the `grid.keep` highest.
 
-    `seeds` are `grid.keep` further places to climb from. `tol` defaults to near rounding level.
+    `seeds` are `grid.keep` further places to climb from. A `tol` of None or NaN is rounding level.
     """
     count = grid.count(jnp.asarray(fine))
     values = scan(family, x, grid, count)
     if grid.dimension == 0:
         return _best_of_blocks(family, grid, values, count)
-    if tol is None:
-        size = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0))
-        tol = 1e-14 * jnp.minimum(size, 100 + jnp.abs(jnp.max(values)))
+    size = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0))
+    default = 1e-14 * jnp.minimum(size, 100 + jnp.abs(jnp.max(values)))
+    tol = default if tol is None else jnp.where(jnp.isnan(tol), default, tol)
     ranks = jnp.cumsum(grid.local_maxima(values, count).ravel(), dtype=np.int32)
     may_repeat = seeds is not None or grid.dimension > 1
 
@@ -74,6 +74,27 @@ def search(
     return lax.while_loop(
         lambda state: state[0] < ranks[-1], climb_batch, (start, no_peaks(family, grid))
     )[1]
+
+
+def sample(family: Family, grid: Grid, order: np.ndarray, count: int) -> Peaks:
+    """Points number `order` of `count` that are spread over all of a family's functions and sets."""
+    size, functions = family.program.size, len(family.owners) * family.program.size
+    each = -(-count // functions)
+    row = (order % functions if each > 1 else order * functions // count).astype(np.int32)
+    turn = order // functions
+
+    def place(member: Array, u: Array) -> Array:
+        index_set = family.member(member)[1]
+        if grid.dimension == 0:
+            return point_at(index_set, grid, jnp.round(u[0] * (grid.fine - 1)).astype(int), u)
+        return index_set._place(index_set._from_cube(u))
+
+    if grid.dimension > 1:
+        cube = spread(order[:, None], grid.dimension)
+    else:
+        even = turn / (each - 1) if each > 1 else np.full(len(order), 0.5)
+        cube = (even if grid.dimension == 0 else np.sin(np.pi / 2 * even) ** 2)[:, None]
+    return Peaks(row // size, row % size, jax.vmap(place)(row // size, cube), np.zeros(len(order)))
 
 
 def no_peaks(family: Family, grid: Grid) -> Peaks:

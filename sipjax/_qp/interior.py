@@ -32,6 +32,7 @@ def solve_interior(
     tol: Array | float,
     *,
     scale: Array | float = 1.0,
+    reach: Array | float = 0.0,
     softness: Array | float = 1e-13,
     relative_tol: Array | float = 0.0,
 ) -> QPSolution:
@@ -81,7 +82,8 @@ def solve_interior(
         )
 
     def is_open(it: _Iterate) -> Array:
-        error = it.slacks @ it.multipliers + it.remaining * (scale + jnp.sum(jnp.abs(it.x)))
+        distance = jnp.sqrt(it.x @ it.x)
+        error = it.slacks @ it.multipliers + it.remaining * (scale + distance + reach)
         enough = jnp.maximum(tol, relative_tol * jnp.abs(linear @ it.x))
         return (error > enough) & (it.iterations < _MAX_ITERATIONS)
 

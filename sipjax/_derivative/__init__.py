@@ -1,0 +1,5 @@
+"""Derivatives of a solution, from its optimality conditions."""
+
+from .implicit import attach_derivatives
+
+__all__ = ["attach_derivatives"]

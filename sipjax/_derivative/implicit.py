@@ -1,0 +1,122 @@
+"""The derivative rules: the implicit function theorem for x, and the envelope theorem for fun."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._methods.exchange import Solution
+from .._model.flat import Flat
+from .conditions import ActiveSet, Unknowns, find_active_set, lagrangian
+
+_RANK_TOLERANCE = 1e-8
+
+
+def attach_derivatives(
+    flat: Flat, solution: Solution, x: Array, fun: Array, success: Array
+) -> tuple[Array, Array]:
+    """`x` and `fun` again, now as functions of `flat`. Nothing runs unless they are differentiated."""
+    poison = jnp.where(success, 1.0, jnp.nan)
+    return _minimizer(flat, (solution, poison), x), _minimum(flat, (solution, poison), fun)
+
+
+@eqx.filter_custom_jvp
+def _minimizer(flat: Flat, known: tuple[Solution, Array], x: Array) -> Array:
+    return x
+
+
+@_minimizer.def_jvp
+def _minimizer_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    flat, (solution, poison), _ = primals
+    active, unknowns = _linearization(flat, solution)
+    change = _response(flat, tangents[0], active, unknowns, solution)
+    return _minimizer(*primals), poison * change.x
+
+
+@eqx.filter_custom_jvp
+def _minimum(flat: Flat, known: tuple[Solution, Array], fun: Array) -> Array:
+    return fun
+
+
+@_minimum.def_jvp
+def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    flat, (solution, poison), _ = primals
+    active, unknowns = _linearization(flat, solution)
+    _, change = eqx.filter_jvp(lambda f: lagrangian(f, active, unknowns), (flat,), (tangents[0],))
+    return _minimum(*primals), poison * change
+
+
+def _linearization(flat: Flat, solution: Solution) -> tuple[ActiveSet, Unknowns]:
+    """The unknowns carry their own derivative, so that the rules can be differentiated again."""
+    active, unknowns = _active_set(lax.stop_gradient(flat), solution)
+    return active, _root(flat, (active, solution), unknowns)
+
+
+_active_set = jax.jit(find_active_set)
+
+
+@eqx.filter_custom_jvp
+def _root(flat: Flat, known: tuple[ActiveSet, Solution], unknowns: Unknowns) -> Unknowns:
+    return unknowns
+
+
+@_root.def_jvp
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
+    flat, (active, solution), _ = primals
+    unknowns = _root(*primals)
+    return unknowns, _response(flat, tangents[0], active, unknowns, solution)
+
+
+@jax.jit
+def _conditions(flat: Flat, active: ActiveSet, unknowns: Unknowns) -> Unknowns:
+    return jax.grad(lagrangian, 2)(flat, active, unknowns)
+
+
+def _response(
+    flat: Flat, change: Flat, active: ActiveSet, unknowns: Unknowns, solution: Solution
+) -> Unknowns:
+    """The change in the unknowns that keeps the optimality conditions as the data changes."""
+    _, push = eqx.filter_jvp(lambda f: _conditions(f, active, unknowns), (flat,), (change,))
+    push = jax.tree.map(
+        lambda p, u: jnp.zeros_like(u) if p is None else -p, push, unknowns, is_leaf=lambda p: p is None
+    )
+    _, apply = jax.linearize(lambda u: _conditions(flat, active, u), unknowns)
+    solve = _least_squares_solver(apply, unknowns, solution.whitening)
+    return lax.custom_linear_solve(apply, push, lambda _, right: solve(right), symmetric=True)
+
+
+def _least_squares_solver(
+    apply: Callable[[Unknowns], Unknowns], like: Unknowns, whitening: Array
+) -> Callable[[Unknowns], Unknowns]:
+    """Solve [[H, J^T], [J, 0]] by the null-space method, with the smallest answer if singular.
+
+    Rank is decided in the method's own well-scaled coordinates, which merges repeated rows.
+    """
+    size = like.x.size
+    lengths = jnp.linalg.norm(whitening, axis=0)
+    basis = jnp.linalg.inv(whitening / lengths) / lengths[:, None]
+    basis = jax.scipy.linalg.block_diag(basis, jnp.ones((1, 1)))
+    zeros = jnp.zeros_like(like.multipliers)
+    columns = lax.stop_gradient(jax.vmap(lambda b: apply(Unknowns(b[:size], b[size], zeros)))(basis.T))
+    hessian, jacobian = columns.x @ basis[:size], columns.multipliers.T
+    norms = jnp.linalg.norm(jacobian, axis=1)
+    row_scales = jnp.where(norms > 0, 1 / norms, 0.0)
+    left, singular, right = jnp.linalg.svd(jacobian * row_scales[:, None], full_matrices=False)
+    is_held = singular > _RANK_TOLERANCE
+    inverse = (right.T * jnp.where(is_held, 1 / singular, 0.0)) @ left.T * row_scales
+    free = jnp.eye(size + 1) - (right.T * is_held) @ right
+    values, vectors = jnp.linalg.eigh(free @ hessian @ free)
+    is_firm = values > 1e-11 * jnp.max(jnp.abs(hessian))
+    give = (vectors * jnp.where(is_firm, 1 / values, 0.0)) @ vectors.T
+
+    def solve(push: Unknowns) -> Unknowns:
+        force = jnp.append(push.x, push.level) @ basis
+        z = inverse @ push.multipliers
+        z += give @ (force - hessian @ z)
+        step = basis @ z
+        return Unknowns(step[:size], step[size], (force - hessian @ z) @ inverse)
+
+    return solve

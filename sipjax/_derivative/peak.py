@@ -1,0 +1,141 @@
+"""The height of one active peak, as a smooth function of x and of the problem's data.
+
+A peak is a point where smooth pieces of g(x, .) meet, one piece unless it is a kink. Sampling g
+just around the point finds the pieces. The peak moves so that they stay equal and a weighted mean
+of them stays stationary. One Newton step on those conditions, with its matrix held fixed, errs in
+the height only to fourth order, so differentiating the result is exact as far as it is needed.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model.flat import Family
+from .._model.sets import Points, Region
+from .._model.structure import Shape
+from .._oracle.search import value_at
+
+_NEAR, _FAR = 1e-7, 1e-4
+"""Slopes that differ as much across the near distance as across the far one mark a kink."""
+
+
+class Piece(NamedTuple):
+    """Entry `component` of member `member` near `point`, on the branch in x at x + `offset`."""
+
+    member: Array
+    component: Array
+    point: Array
+    offset: Array
+
+
+class Motion(NamedTuple):
+    """The samples around a peak, and the blocks of the inverse of its Newton matrix."""
+
+    center: Array
+    slope: Array
+    samples: Array
+    weights: Array
+    values: Array
+    across: Array
+    along: Array
+    hessian: Array
+
+
+def moves(family: Family) -> bool:
+    return isinstance(family.example_set, Region) and family.example_set._dimension > 0
+
+
+def height(family: Family, x: Array, piece: Piece, motion: Motion | None) -> Array:
+    index_set = family.member(piece.member)[1]
+    if motion is None:
+        return _branch(family, x, piece, _follow_finite_set(index_set, piece.point))
+    sampled = _sampler(family, x, piece, motion.center, motion.slope)
+    still = jnp.zeros_like(motion.center)
+    values, slopes = jax.vmap(jax.value_and_grad(sampled), (None, 0))(still, motion.samples)
+    mean_slope = motion.weights @ slopes
+    step = -motion.across @ (values - motion.values)
+    step += motion.along @ (mean_slope + motion.hessian @ step)
+    weights = motion.weights - (mean_slope + motion.hessian @ step) @ motion.across
+    return weights @ jax.vmap(sampled, (None, 0))(step, motion.samples)
+
+
+def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
+    region = family.member(piece.member)[1]
+    center = region._locate(piece.point)
+    size, still = center.size, jnp.zeros(center.size)
+    slope = _finite(jax.grad(lambda s: _branch(family, x, piece, region._place(s)))(center))
+    sampled = _sampler(family, x, piece, center, slope)
+
+    half = np.random.default_rng(0).normal(size=(1 if size == 1 else 8 * size, size))
+    half /= np.linalg.norm(half, axis=1, keepdims=True)
+    count = 2 * len(half)
+    offsets = np.concatenate([_NEAR * half, -_NEAR * half, _FAR * half, -_FAR * half])
+    around = jax.vmap(lambda step: region._project(region._slide(center, step, slope)))(offsets)
+    values, slopes = jax.vmap(jax.value_and_grad(sampled), (None, 0))(still, around)
+    near, far = slopes[:count], slopes[count:]
+    mean, samples = jnp.mean(near, axis=0), around[:count]
+
+    spread = jnp.linalg.norm(far - jnp.mean(far, axis=0))
+    left, singular, right = jnp.linalg.svd(_finite(near - mean), full_matrices=False)
+    is_kink = singular > 0.02 * spread + 1e-10 * jnp.linalg.norm(near)
+    across = (right.T * jnp.where(is_kink, 1 / singular, 0.0)) @ left.T
+    weights = 1 / count - mean @ across
+    tangent = jnp.eye(size) - (right.T * is_kink) @ right
+    hessian = _finite(jax.hessian(lambda y: weights @ jax.vmap(sampled, (None, 0))(y, samples))(still))
+    sharpness, axes = jnp.linalg.eigh(-tangent @ hessian @ tangent)
+    is_firm = sharpness > 1e-9 * jnp.max(jnp.abs(hessian))
+    along = (axes * jnp.where(is_firm, 1 / sharpness, 0.0)) @ axes.T
+
+    # At a jump, or on a plateau, nothing makes the point stationary, so it is held where it is.
+    is_continuous = jnp.ptp(values[:count]) <= 0.1 * jnp.ptp(values[count:]) + 10 * _NEAR * spread
+    is_continuous |= jnp.ptp(values[:count]) <= 1e-12 * jnp.max(jnp.abs(mean) + 1)
+    is_stationary = (jnp.linalg.norm(along @ mean) < 1e-2) & (jnp.min(weights) > -1)
+    follows = is_continuous & is_stationary & jnp.all(jnp.isfinite(near))
+    return Motion(
+        center,
+        slope,
+        jnp.where(follows, samples, center),
+        jnp.where(follows, weights, 1 / count),
+        _finite(values[:count]),
+        *(jnp.where(follows, block, 0.0) for block in (across, along, hessian)),
+    )
+
+
+def _sampler(
+    family: Family, x: Array, piece: Piece, center: Array, slope: Array
+) -> Callable[[Array, Array], Array]:
+    region = family.member(piece.member)[1]
+
+    def sampled(step: Array, sample: Array) -> Array:
+        t = region._place(sample + (region._slide(center, step, slope) - center))
+        return _branch(family, x, piece, t)
+
+    return sampled
+
+
+def _branch(family: Family, x: Array, piece: Piece, t: Array) -> Array:
+    """The smooth piece of g that holds at x + offset, carried back to x."""
+
+    def g(x: Array) -> Array:
+        return value_at(family, x, piece.member, piece.component, t)
+
+    if family.program.shape <= Shape.AFFINE:
+        return g(x)
+    value, change = jax.jvp(g, (x + piece.offset,), (piece.offset,))
+    return value - change
+
+
+def _follow_finite_set(index_set: Region | Points, t: Array) -> Array:
+    if isinstance(index_set, Region):
+        return t
+    points = jnp.asarray(index_set.array)
+    distances = jnp.sum(jnp.abs(points - t).reshape(len(points), -1), axis=1)
+    return points[jnp.argmin(distances)]
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0.0)

@@ -1,0 +1,143 @@
+"""The lower bound, the test of feasibility, and the decision to stop."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..._model.status import Reason
+from .control import Controls, Forecast
+from .cuts import EMPTY, EPS, Cuts, Site
+from .metric import Metric, equality_rows
+from .plan import Plan
+from .probe import Point
+from .subproblem import Evidence
+
+
+class Standing(NamedTuple):
+    """How feasible a point is. `site` is its highest peak, and `error` is 0 if it is feasible."""
+
+    violation: Array
+    error: Array
+    is_strict: Array
+    is_on_equalities: Array
+    has_inconsistent_equalities: Array
+    site: Site
+
+
+class Progress(NamedTuple):
+    """`lower` falls by `lower_rate` for each unit that the center moves.
+
+    `record` is the smallest distance from optimality so far, and `idle_steps` is its age.
+    """
+
+    lower: Array
+    lower_rate: Array
+    record: Array
+    idle_steps: Array
+    first_size: Array
+
+
+def standing(plan: Plan, x: Array, peaks: Cuts, metric: Metric, tol: Array) -> Standing:
+    heights = jnp.where(plan.constraint_slots & (peaks.tag != EMPTY), peaks.value, -jnp.inf)
+    top = jnp.argmax(heights)
+    # Clearing the rounding error keeps x feasible for someone who evaluates g in another order.
+    is_strict = jnp.max(heights + 0.5 * peaks.noise(x)) <= 0
+    error, is_on, inconsistent = jnp.maximum(heights[top], 0.0), jnp.array(True), jnp.array(False)
+    if plan.flat.equalities:
+        rows, residual = equality_rows(plan.flat), plan.flat.residual(x)
+        restored = x - metric.restore @ residual
+        terms = jnp.abs(rows) @ (jnp.abs(x) + jnp.abs(restored))
+        unit = tol * jnp.minimum(1.0, jnp.abs(rows) @ metric.scales)
+        is_on = jnp.all(jnp.abs(residual) <= 1e-13 * terms + 0.1 * unit)
+        inconsistent = jnp.any(jnp.abs(plan.flat.residual(restored)) > 1e-9 * terms + unit)
+        error += jnp.where(is_on, 0.0, jnp.max(jnp.abs(residual)))
+    site = Site(peaks.tag[top], peaks.point[top])
+    return Standing(heights[top], error, is_strict & is_on, is_on, inconsistent, site)
+
+
+def residual_loss(
+    x: Array,
+    evidence: Evidence,
+    metric: Metric,
+    scale: Array,
+    size: Array,
+    curved_terms: tuple[Array, Array] | None,
+) -> Array:
+    """The most that the dual residual takes from the bound within a natural distance of `x`.
+
+    A curved problem passes its Hessian and the size of the terms of its Lagrangian's gradient.
+    """
+    rate = jnp.linalg.norm(evidence.residual)
+    if curved_terms is None:
+        return rate * (jnp.linalg.norm(metric.inverse @ x) + scale)
+    hessian, gradient_terms = curved_terms
+    reach = jnp.abs(x) + metric.reach * scale / size
+    # Rounding x to floats changes the gradient, and no step can remove that part.
+    blur = jnp.minimum(4 * EPS * jnp.abs(hessian) @ jnp.abs(x), 1e-6 * size / jnp.minimum(reach, 1))
+    by_variable = jnp.abs(evidence.residual @ metric.inverse) - blur - 4 * EPS * gradient_terms
+    return jnp.maximum(rate * scale, jnp.maximum(by_variable, 0.0) @ reach)
+
+
+def track(
+    old: Progress,
+    fun: Array,
+    loss: Array,
+    evidence: Evidence,
+    forecast: Forecast,
+    controls: Controls,
+    *,
+    moved: Array,
+    is_descent: Array,
+    started: Array,
+) -> Progress:
+    """`moved` is how far the center went in this step."""
+    latest, carried = fun + evidence.bound - loss, old.lower - old.lower_rate * moved
+    is_credible = started & (carried <= fun + forecast.gain + controls.target)
+    keeps = is_credible & (carried > latest) & (old.lower_rate < 1e-3)
+    distance = jnp.abs(forecast.gain) + loss
+    improved = is_descent | (distance < 0.5 * old.record) | ~started
+    return Progress(
+        lower=jnp.where(keeps, carried, latest),
+        lower_rate=jnp.where(keeps, old.lower_rate, loss / controls.scale),
+        record=jnp.where(improved, distance, old.record),
+        idle_steps=jnp.where(improved, 0, old.idle_steps + 1),
+        first_size=jnp.where(started, old.first_size, controls.first_extent + jnp.abs(fun) + 1),
+    )
+
+
+def decide(
+    center: Point,
+    standing: Standing,
+    progress: Progress,
+    evidence: Evidence,
+    forecast: Forecast,
+    controls: Controls,
+    tol: Array,
+) -> Array:
+    """A Reason, which is RUNNING if there is none to stop."""
+    fun, target, idle = center.fun, controls.target, progress.idle_steps
+    is_close = (standing.violation <= tol) & (forecast.violation <= target)
+    is_loose = (controls.margin == 0) & is_close & standing.is_on_equalities
+    # A violated constraint can put f below the optimum. Its multiplier says by about how much.
+    gap = jnp.maximum(fun - progress.lower, jnp.where(standing.is_strict, 0, 4 * evidence.bound))
+    promised = 0.9 * tol * jnp.maximum(1.0, jnp.abs(fun))
+    is_optimal = center.is_verified & (progress.lower <= fun + target)
+    is_optimal &= gap <= jnp.where(idle > 2, promised, target)
+
+    depth = -fun / progress.first_size
+    is_unbounded = ((depth > 1e11) & evidence.is_open) | (depth > 1e40)
+    is_noisy = evidence.rounding > 0.1 * promised
+    outcomes = [
+        (is_optimal & standing.is_strict, Reason.SOLVED),
+        (is_optimal & is_loose, Reason.SOLVED_WITHOUT_INTERIOR),
+        (standing.has_inconsistent_equalities, Reason.INCONSISTENT_EQUALITIES),
+        (evidence.is_contradictory & ~is_close, Reason.INFEASIBLE),
+        (is_unbounded & (forecast.violation <= 1e-9 * jnp.abs(fun)), Reason.UNBOUNDED),
+        (is_noisy & (idle > 8), Reason.ROUNDING),
+        (idle > 30 + 2 * center.x.size, Reason.NO_PROGRESS),
+    ]
+    reason = jnp.array(float(Reason.RUNNING))
+    for condition, outcome in reversed(outcomes):
+        reason = jnp.where(condition, float(outcome), reason)
+    return reason

@@ -1,0 +1,120 @@
+"""One quadratic program over the pool: the next step, and what its multipliers prove."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._qp.interface import QP, QPSolution
+from ..._qp.interior import solve_interior
+from .control import T, Controls, Forecast, penalty
+from .metric import Metric
+from .rows import Rows
+
+_FAR = 1e7
+"""Constraints contradict each other if no point within this many natural lengths meets them."""
+
+
+class Step(NamedTuple):
+    """`duals` belong to the unit rows, and `multipliers` to the cuts and bounds as they came."""
+
+    move: Array
+    duals: Array
+    multipliers: Array
+    slacks: Array
+
+
+class Evidence(NamedTuple):
+    """Every feasible x + basis @ z has an objective of at least fun + `bound` + `residual` @ z.
+
+    `rounding` is what rounding error costs the objective. `is_open` says that neither a cut nor
+    curvature opposes the step.
+    """
+
+    bound: Array
+    residual: Array
+    rounding: Array
+    is_contradictory: Array
+    is_open: Array
+    iterations: Array
+
+
+class Model(NamedTuple):
+    """The objective near the center, in the metric. `linear` is None if cuts describe it.
+
+    The curvature is `hessian + bends.T @ bends`, and `restoration` leads onto the equalities.
+    """
+
+    linear: Array | None
+    hessian: Array | float
+    bends: Array
+    spans: Array
+    restoration: Array
+    restoration_cost: Array
+
+
+def solve_subproblem(
+    rows: Rows,
+    model: Model,
+    metric: Metric,
+    controls: Controls,
+    reach: Array,
+    last_force: Array,
+    guess: Array,
+) -> tuple[Step, Forecast, Evidence]:
+    """`reach` is a natural length, and `guess` holds multipliers to start from."""
+    size = len(metric.basis)
+    curvature = controls.damping * (model.hessian + model.bends.T @ model.bends)
+    hessian = curvature + np.eye(size) / controls.radius + metric.idle / controls.scale
+    linear = model.linear
+    if linear is None:
+        linear, hessian = jnp.asarray(np.eye(size + 1)[size]), jnp.pad(hessian, (0, 1))
+    margins, violation = rows.margins(controls.margin), jnp.max(rows.excess(controls.margin))
+    far = 1e12 * (controls.radius + violation)
+    limits = jnp.where(rows.norms > 0, jnp.minimum(-rows.distances - margins, far), far)
+    give = jnp.where(controls.margin > 0, controls.margin, 1e-6 * controls.target)
+    z, duals, iterations = solve_interior(
+        QP(hessian, linear, rows.directions, limits),
+        QPSolution(jnp.zeros(len(linear)), T["guess"] * guess * rows.norms, jnp.int32(0)),
+        T["qp"] * controls.target,
+        scale=jnp.maximum(violation, controls.expected),
+        reach=T["reach"] * reach,
+        softness=1e-3 * give / jnp.clip(last_force, 1.0, 1e5),
+        relative_tol=T["rel"],
+    )
+    moved, inverse = rows.directions @ z, jnp.where(rows.norms > 0, 1 / rows.norms, 0.0)
+    change = linear @ z + model.restoration_cost
+    if model.linear is None:
+        # The objective's multipliers must sum to one exactly, or they would bound a multiple of it.
+        duals /= jnp.sum(jnp.where(rows.is_objective, duals * inverse, 0.0))
+        heights = jnp.where(rows.is_objective, (rows.distances + moved) * rows.norms, -jnp.inf)
+        change = z[size] + jnp.max(heights)
+    duals = jnp.where((rows.norms > 0) & (duals < jnp.inf), duals, 0.0)
+    pushes, z = jnp.where(rows.is_constraint, duals, 0.0), z[:size]
+    force, length, stiffness = jnp.sum(pushes), jnp.sqrt(z @ z), z @ curvature @ z
+    violation += jnp.linalg.norm(metric.inverse @ model.restoration)
+
+    # Soft rows give way by half a margin only if no step can meet them all.
+    gave_way = jnp.max(jnp.where(rows.is_constraint, moved - limits - margins / 2, -1.0)) > 0
+    is_pinched = (gave_way & (force > 1e2)) | (jnp.max(rows.stuck) > -1e-3 * controls.target)
+    forecast = Forecast(
+        penalty(force) * violation - change, violation, force, length, stiffness, is_pinched
+    )
+
+    # Cuts at the places that the peaks move to are valid too. They cancel the part of the
+    # residual that the bends leave, and cost half the square of each shift; we charge all of it.
+    shifts = jnp.clip(controls.damping * (model.bends @ z), -model.spans, model.spans)
+    imbalance = jnp.linalg.norm(pushes @ rows.directions)
+    evidence = Evidence(
+        bound=model.restoration_cost + duals @ rows.distances - shifts @ shifts,
+        residual=(linear + duals @ rows.directions)[:size] + shifts @ model.bends,
+        rounding=duals @ rows.noise,
+        is_contradictory=(pushes @ (rows.distances - rows.noise) > _FAR * reach * imbalance)
+        | (jnp.max(rows.stuck) > 0),
+        is_open=(jnp.max(jnp.where(rows.is_constraint, moved, 0.0)) <= 1e-7 * length)
+        & (-change > controls.scale + 1e3 * stiffness),
+        iterations=iterations,
+    )
+    move = model.restoration + metric.basis @ z
+    return Step(move, duals, duals * inverse, limits - moved), forecast, evidence

@@ -1,0 +1,70 @@
+"""Spread chunks over this machine's cores or devices.
+
+Compiled code runs without Python's lock, so threads are enough to use every core.
+"""
+
+import collections
+import concurrent.futures
+import os
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from .._model.inputs import PyTree
+from .._model.result import Result
+from .._settings import Settings
+from .job import CHUNK_CAPACITY, Job, solve_chunk
+
+_CHUNK_SECONDS = 0.1
+"""Chunks are sized to take about this long, which keeps the load even and Ctrl-C prompt."""
+
+
+def lanes() -> list[Any]:
+    """A device for each thread: every local device, and on a CPU at least one thread a core."""
+    devices = jax.local_devices()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = max(len(devices), cores or 1) if devices[0].platform == "cpu" else len(devices)
+    return [devices[i % len(devices)] for i in range(threads)]
+
+
+def run_locally(
+    job: Job, params: PyTree, settings: Settings, devices: list[Any]
+) -> Iterator[tuple[int, Result]]:
+    """Yields each chunk's first index and results as it finishes."""
+    count = len(jax.tree.leaves(params)[0])
+    is_cpu = devices[0].platform == "cpu"
+    largest = CHUNK_CAPACITY if settings.is_traceable else 1
+
+    def work(start: int, stop: int, device: Any) -> tuple[Result, float]:
+        began = time.perf_counter()
+        result = solve_chunk(job, rows(params, start, stop), settings, device)
+        return result, (time.perf_counter() - began) / (stop - start)
+
+    # The first chunk runs alone, so that it compiles for all.
+    idle, resting = collections.deque(devices[:1]), devices[1:]
+    running: dict[concurrent.futures.Future, tuple[int, Any]] = {}
+    start, size = 0, 1 if is_cpu else largest
+    pool = concurrent.futures.ThreadPoolExecutor(len(devices), "sipjax-sweep")
+    try:
+        while start < count or running:
+            while idle and start < count:
+                fair_share = -(-(count - start) // len(devices)) if is_cpu else count - start
+                stop, device = start + min(size, fair_share), idle.popleft()
+                running[pool.submit(work, start, stop, device)] = start, device
+                start = stop
+            done, _ = concurrent.futures.wait(running, 0.1, concurrent.futures.FIRST_COMPLETED)
+            for future in done:
+                (first, device), (result, seconds_each) = running.pop(future), future.result()
+                idle.extend([device, *resting])
+                resting = []
+                if is_cpu:
+                    size = max(1, min(largest, 4 * size, int(_CHUNK_SECONDS / seconds_each)))
+                yield first, result
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def rows(params: PyTree, start: int, stop: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[start:stop], params)
