@@ -27,11 +27,12 @@ _BUCKETS = (2**10, 2**15)
 class Thinned(NamedTuple):
     """The kept points of a grid that has a point within `h` of every t.
 
-    Over the whole box, their maximum is at most `error` below the true one. `share` is the part
-    of the grid that they make up.
+    Their maximum is `top` at x, and over the whole box it is at most `error` below the true one.
+    `share` is the part of the grid that they make up.
     """
 
     points: np.ndarray
+    top: float
     h: float
     error: float
     share: float
@@ -76,7 +77,8 @@ def thin(
         crowded = kept.sum() * 2**dimension > MAX_NODES or cells > 2 ** (60 // dimension - 2)
         if (h <= max_h and not error > allowance(np.max(values))) or crowded:
             points = table[kept, 4:].reshape(-1, *region.shape)
-            return Thinned(points, h, float(error), float(kept.sum() / (cells + 1) ** dimension))
+            share = float(kept.sum() / (cells + 1) ** dimension)
+            return Thinned(points, float(np.max(values)), h, float(error), share)
         nodes, cells = _split(nodes[kept], cells), 2 * cells
 
 

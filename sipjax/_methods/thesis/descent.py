@@ -21,6 +21,8 @@ from .survey import Scales, Survey, Surveyor
 
 _SHARE = 0.5
 """A box is left once its gap is this share of the decrease; only the last needs epsilon."""
+_BREACH = 0.1 * (1 - SAFETY)
+"""A slack this far below what Lemma 6.4 promises shows that a Lipschitz constant is too small."""
 
 
 @dataclasses.dataclass
@@ -107,20 +109,18 @@ class Descent:
         planes = [merit.planes(center, center)]
         if merit is self._merit and self.grid is None:
             planes.append(self._planes)
-        readings, breaches, best = [center], [], [0.0, center]
+        readings, values, breaches = [center], [0.0], []
 
         def oracle(z: np.ndarray) -> tuple[float, Planes] | None:
             reading = read(center.y + axes @ z)
-            if find_nonfinite(reading.cuts) or np.any(reading.slacks < 1e-2 * center.slacks):
+            if find_nonfinite(reading.cuts) or np.any(reading.slacks < _BREACH * center.slacks):
                 breaches.append(reading)
                 return None
             found = merit.planes(reading, center)
-            value = float(found.offsets[0])
             readings.append(reading)
+            values.append(float(found.offsets[0]))
             planes.insert(0, Planes(found.at(center.y - reading.y), found.slopes))
-            if value < best[0]:
-                best[:] = value, reading
-            return value, Planes(planes[0].offsets, found.slopes @ axes)
+            return values[-1], Planes(planes[0].offsets, found.slopes @ axes)
 
         known = stack(*planes)
         bracket = minimize_on_cube(
@@ -134,7 +134,7 @@ class Descent:
             guess=merit.newton_point(center, self.survey(), axes),
             max_steps=100 + 20 * axes.shape[1],
         )
-        self._move(best[1], readings, breaches)
+        self._move(readings[np.argmin(values)], readings, breaches)
         kept = stack(*planes).take(slice(8 * center.y.size))
         offsets = kept.at(self.center.y - center.y) - bracket.upper
         self._merit, self._planes = merit, Planes(offsets, kept.slopes)
@@ -152,7 +152,7 @@ class Descent:
         self.caution = self.caution / 2 if breaches else min(1.0, 1.5 * self.caution)
         for breach in breaches:
             halt = find_nonfinite(breach.cuts)
-            broken = breach.cuts.take(breach.tops[breach.slacks < 1e-2 * old.slacks])
+            broken = breach.cuts.take(breach.tops[breach.slacks < _BREACH * old.slacks])
             if self.caution < 1e-10:
                 raise halt or Halt(Reason.ROUNDING, broken)
             if halt is None:

@@ -56,8 +56,13 @@ def solve_thesis(
             halt = Halt(run.solve(certify))
         except Halt as raised:
             halt = raised
+        except np.linalg.LinAlgError:
+            halt = Halt(Reason.ROUNDING)
         shares = run.grid.shares if run.grid else []
         reading = restore(run.work, run.y)
+        if halt.reason == Reason.SOLVED and (worst := violation(run.sampler, reading.slacks)) > 0:
+            is_excused = run.y[-1] != 0 and worst <= tol
+            halt = Halt(Reason.SOLVED_WITHOUT_INTERIOR if is_excused else Reason.NO_PROGRESS)
         return assemble(run.work, run.space, reading, halt, run.bound, run.history, shares)
 
 

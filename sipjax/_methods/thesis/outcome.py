@@ -39,8 +39,6 @@ def assemble(
 ) -> Result:
     sampler, solver = work.sampler, work.solver
     flat, worst = sampler.flat, violation(sampler, reading.slacks)
-    if halt.reason == Reason.SOLVED and worst > 0:
-        halt = Halt(Reason.SOLVED_WITHOUT_INTERIOR)
     # A status that voids the premises voids the bound too.
     if bound is None or Reason.INFEASIBLE <= halt.reason < Reason.ROUNDING:
         bound = Bound(-np.inf, reading.cuts.take(slice(0)), np.zeros(0))
@@ -57,9 +55,9 @@ def assemble(
         stats,
         _verdict(sampler, reading, halt),
         Contacts.of(flat, touches, _equality_multipliers(space, bound)),
+        flat.outline.labels,
     )
-    arrays = jax.device_put(jax.tree.map(np.asarray, fields))
-    return Result(*arrays, flat.outline.labels)
+    return jax.device_put(jax.tree.map(np.asarray, Result(*fields)))
 
 
 def _history(sampler: Sampler, entries: list[Entry]) -> History:
@@ -69,7 +67,8 @@ def _history(sampler: Sampler, entries: list[Entry]) -> History:
     leaves = [part.reshape(len(xs), *s) for part, s in zip(parts, layout.shapes, strict=True)]
     columns: Any = np.reshape([(e.fun, e.max_violation, e.mu) for e in entries], (-1, 3)).T
     length: Any = len(entries)
-    return History(length, *columns[:2], jax.tree.unflatten(layout.treedef, leaves), columns[2])
+    x = jax.tree.unflatten(layout.treedef, leaves)
+    return History(length, columns[0], columns[1], x, columns[2])
 
 
 def _verdict(sampler: Sampler, reading: Reading, halt: Halt) -> Verdict:

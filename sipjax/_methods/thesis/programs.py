@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,10 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ... import _compile
 from ..._model.flat import Family, Flat
 from ..._oracle import Grid, Peaks, plan_grid, search
 from ..._oracle.grid import point_at
 from ..._oracle.search import value_at
+
+
+def compiled(*static: str) -> Callable[..., Any]:
+    return functools.partial(_compile.jit, static_argnames=static)
 
 
 def member_grid(family: Family, variables: int) -> Grid:
@@ -28,7 +34,7 @@ def _rows(*columns: Array) -> Array:
     return jnp.concatenate([c.reshape(len(c), -1).astype(float) for c in columns], axis=1)
 
 
-@jax.jit
+@compiled()
 def peaks(
     flat: Flat, x: Array, fine: Array, seeds: tuple[Peaks | None, ...]
 ) -> tuple[Array, tuple[Array, ...]]:
@@ -55,7 +61,7 @@ def _unpack(family: Family, site: Array) -> tuple[Array, Array, Array]:
     return member, component, site[2:].reshape(family.example_set.shape)
 
 
-@jax.jit
+@compiled()
 def tangents(family: Family, xs: Array, sites: Array, shifts: Array) -> Array:
     """Rows as in `peaks`, each with its own x. `shifts` moves t, in its set's coordinates."""
 
@@ -71,7 +77,7 @@ def tangents(family: Family, xs: Array, sites: Array, shifts: Array) -> Array:
     return jax.vmap(one)(xs, sites, shifts)
 
 
-@jax.jit
+@compiled()
 def curvature(family: Family, x: Array, sites: Array, weights: Array) -> Array:
     """The Hessian in x of a weighted sum over sites."""
 
@@ -81,7 +87,7 @@ def curvature(family: Family, x: Array, sites: Array, weights: Array) -> Array:
     return jax.hessian(total)(x)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled("grid")
 def grid_points(family: Family, grid: Grid, members: Array, indices: Array) -> Array:
     def one(member: Array, index: Array) -> Array:
         return point_at(family.member(member)[1], grid, index, jnp.int32(grid.coarse)).ravel()
@@ -89,6 +95,6 @@ def grid_points(family: Family, grid: Grid, members: Array, indices: Array) -> A
     return jax.vmap(one)(members, indices)
 
 
-@jax.jit
+@compiled()
 def equalities(flat: Flat, x: Array) -> tuple[Array, Array]:
     return flat.residual(x), jax.jacfwd(flat.residual)(x)

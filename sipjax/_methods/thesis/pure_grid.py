@@ -34,7 +34,7 @@ class PureGrid:
 
     def focus(self, center: Reading, box: Box, beta: float, proved: Enclosures | None) -> Reading:
         """Choose grids on which, over `box`, each logarithm is off by at most `beta`."""
-        sampler, self.errors = self.sampler, np.zeros(self.sampler.terms)
+        sampler, highest = self.sampler, np.full(self.sampler.terms, -np.inf)
         for index, family in enumerate(sampler.families[:-1]):
             for member, term in enumerate(sampler.member_terms[index]):
                 index_set = family.member(member)[1]
@@ -45,9 +45,10 @@ class PureGrid:
                 else:
                     found = self._thin(index, member, center, box, beta, proved)
                     self._points[index, member] = found.points
-                    self.errors[term] = max(self.errors[term], found.error)
+                    highest[term] = max(highest[term], found.top + found.error)
                     self.shares.append(found.share)
         reading = self.read(center.y)
+        self.errors = np.maximum(highest + reading.slacks, 0.0)
         too_coarse = (self.errors > (1 - SAFETY) * reading.slacks) & (reading.slacks > 0)
         if too_coarse.any():
             raise Halt(Reason.GRID_EXHAUSTED, reading.cuts.take(reading.tops[too_coarse]))
@@ -70,21 +71,26 @@ class PureGrid:
         return sampler.assemble(y, cuts.take(slice(1)), [cuts.take(slice(1, None))])
 
     def _thin(
-        self, index: int, member: int, center: Reading, box: Box, beta: float, proved: Enclosures | None
-    ) -> Thinned:  # fmt: skip
+        self,
+        index: int,
+        member: int,
+        center: Reading,
+        box: Box,
+        beta: float,
+        proved: Enclosures | None,
+    ) -> Thinned:
         sampler, options = self.sampler, self.options
         term, radius = sampler.member_terms[index][member], np.abs(box.axes).sum(axis=1).max()
         in_x = in_t = None
         if proved is not None:
             in_x, in_t = proved.of_member(index, member, -2 * center.slacks[term])
-        if options.lipschitz_x is not None:
-            in_x = given_constants(sampler, options.lipschitz_x, "lipschitz_x", center.y, radius)[
-                term
-            ]
-        if options.lipschitz_t is not None:
-            in_t = given_constants(sampler, options.lipschitz_t, "lipschitz_t", center.y, radius)[
-                term
-            ]
+
+        def given(name: str, otherwise: float | None) -> float | None:
+            if (constants := getattr(options, name)) is None:
+                return otherwise
+            return given_constants(sampler, constants, name, center.y, radius)[term]
+
+        in_x, in_t = given("lipschitz_x", in_x), given("lipschitz_t", in_t)
 
         def allowance(top: float) -> float:
             # Lemma 6.4: 1 / C_S is the slack that is left anywhere in the box.

@@ -127,7 +127,8 @@ class Sampler:
                 own = mine[mine[:, 1] == member][: slots[1]]
                 table[member, : len(own)], values[member, : len(own)] = own, 0.0
             points = table[..., 3 : 3 + math.prod(shape)].reshape(*slots, *shape)
-            seeds.append(Peaks(np.zeros(slots, np.int32), np.int32(table[..., 2]), points, values))
+            fields = np.zeros(slots, np.int32), table[..., 2].astype(np.int32), points, values
+            seeds.append(Peaks(*jax.device_put(fields)))
         self._seeds = tuple(seeds)
 
     def sites(self, index: int, table: np.ndarray) -> np.ndarray:

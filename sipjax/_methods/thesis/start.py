@@ -18,7 +18,7 @@ from .survey import Scales
 _RESOLUTION = 1e-11
 """A slack below this share of a constraint's size does not count as interior."""
 _MAX_STEPS = 100
-_MAX_RESCALINGS = 3
+_MAX_ROUNDS = 4
 
 
 class _Found(Exception):
@@ -63,23 +63,21 @@ def find_interior(
     """The point reached, and whether it is strictly feasible. `visit` is told of each iterate."""
     count = len(work.sampler.owners)
     settings = Proximal(mu_factor=0.1, kappa=options.kappa, qp=options.qp)
-    sizes = np.full(count, np.inf)
-    for _ in range(_MAX_RESCALINGS + 1):
+    sizes, rounds = np.full(count, np.inf), 0
+    while True:
         scales = work.surveyor.measure(reading)
         slacks = np.append(reading.slacks[:count], np.full(reading.tops.size - count, np.inf))
         if is_interior(reading, slacks, scales):
             return reading, True
         # From a far start the sizes are too large to resolve the interior, so they are taken anew.
-        if np.all(scales.sizes[:count] > 1e-3 * sizes) or np.all(slacks > -1e-14) > np.isinf(
-            sizes[0]
-        ):
-            break
-        sizes = scales.sizes[:count]
+        is_resolved = np.all(scales.sizes[:count] > 1e-3 * sizes) or np.all(slacks > -1e-14)
+        if rounds == _MAX_ROUNDS or (rounds and is_resolved):
+            return reading, False
+        sizes, rounds = scales.sizes[:count], rounds + 1
         descent = relax(work, settings, space, reading, None)
         with contextlib.suppress(_Found):
             _minimize_violation(descent, visit)
         reading = restore(work, descent.center.y)
-    return reading, False
 
 
 def _minimize_violation(descent: Descent, visit: Callable[[np.ndarray], None]) -> None:

@@ -1,8 +1,5 @@
 """Pose small QPs to a back end, padded to a few sizes so that problems share compiled code."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +7,7 @@ from jax import Array
 from ..._qp.interface import QP, QPSolution, QPSolver
 from ..._qp.interior import solve_interior
 from ..._qp.osqp import solve_osqp
+from .programs import compiled
 
 _BACK_ENDS: dict[str, QPSolver] = {"jaxopt": solve_osqp, "interior": solve_interior}
 
@@ -18,7 +16,7 @@ def bucket(size: int) -> int:
     return -(-size // 8) * 8
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("back_end")
 def _solve(back_end: str, table: Array, objective: Array, tol: Array) -> Array:
     diagonal, linear, guess = objective
     qp = QP(jnp.diag(diagonal), linear, table[:, :-1], table[:, -1])
