@@ -40,7 +40,7 @@ def test_theorem_3_7_holds_with_an_inexact_oracle(back_end, error, seed):
     found = minimize_on_cube(
         worst_oracle,
         *worst_oracle(np.zeros(SIZE)),
-        Subproblems(back_end),
+        Subproblems(back_end, SIZE),
         accuracy=accuracy,
         kappa=KAPPA,
         max_steps=200,
@@ -60,7 +60,7 @@ def test_the_cap_returns_the_best_point_and_a_valid_bound():
     def oracle(z):
         return pieces.at(z).max(), pieces.take([pieces.at(z).argmax()])
 
-    start, solver = oracle(np.zeros(SIZE)), Subproblems("interior")
+    start, solver = oracle(np.zeros(SIZE)), Subproblems("interior", SIZE)
     found = minimize_on_cube(oracle, *start, solver, accuracy=1e-9, kappa=KAPPA, max_steps=3)
     assert solver.qps == 3
     assert found.lower <= minimum <= found.upper == pieces.at(found.z).max() <= start[0]
@@ -71,7 +71,7 @@ def test_box_osqp_projects_onto_a_cone(seed):
     rng = np.random.default_rng(seed)
     rows, point = rng.normal(size=(12, 6)) + np.eye(6)[0], 3 * rng.normal(size=6)
     rows[-1] = rows[0]
-    x, multipliers = Subproblems("jaxopt").solve(1.0, -point, rows, np.zeros(12), 0 * point, 40)
+    x, multipliers = Subproblems("jaxopt", 6).solve(1.0, -point, rows, np.zeros(12), 0 * point, 40)
     # By Moreau's decomposition, the rest is the projection onto the cone that the rows span.
     np.testing.assert_allclose(x, point - nnls(rows.T, point)[0] @ rows, atol=1e-6)
     np.testing.assert_allclose(multipliers @ rows, point - x, atol=1e-5)

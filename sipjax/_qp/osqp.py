@@ -34,16 +34,18 @@ def solve_osqp(qp: QP, start: QPSolution, tol: Array | float) -> QPSolution:
     """Solve a feasible QP whose Hessian is positive definite, starting from `start`."""
     solver = _jaxopt().BoxOSQP(
         eq_qp_solve="lu",
-        maxiter=_ADMM_ITERATIONS,
-        tol=_ADMM_TOL,
         stepsize_updates_frequency=25,
         check_primal_dual_infeasability=False,
         implicit_diff=False,
-        unroll=False,
     )
     data = (qp.hessian, qp.linear), qp.rows, (jnp.full_like(qp.limits, -jnp.inf), qp.limits)
     guess = solver.init_params(start.x, *data)._replace(dual_eq=start.multipliers)
-    found, state = solver.run(guess, *data)
+    # `run` would compile the iteration twice.
+    found, state = lax.while_loop(
+        lambda step: (step[1].error > _ADMM_TOL) & (step[1].iter_num < _ADMM_ITERATIONS),
+        lambda step: tuple(solver.update(*step, *data)),
+        (guess, solver.init_state(guess, *data)),
+    )
     x, multipliers = found.primal[0], jnp.maximum(found.dual_eq, 0.0)
     # Its step-size rule divides by |rows @ x|, which can be zero.
     failed = ~jnp.isfinite(jnp.sum(x) + jnp.sum(multipliers))

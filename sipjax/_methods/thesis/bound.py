@@ -13,7 +13,6 @@ from ..._model.structure import Shape
 from .checks import check_below
 from .cuts import EPS, Cuts, is_wall, join
 from .descent import Descent
-from .subproblems import bucket
 
 REACH = 1e6
 _MAX_PROBES = 8192
@@ -31,7 +30,7 @@ def lower_bound(descent: Descent, gap: float) -> Bound:
     """Add cuts until the bound is within `gap` of the current value, or plainly cannot be."""
     sampler, center, axes = descent.sampler, descent.center, descent.fitted_box().axes
     size = axes.shape[1]
-    slots = 16 * bucket(size + 1)
+    slots = 16 * descent.work.solver.width
     pool = join(center.cuts.take(slice(1)), descent.survey().walls, descent.lessons, descent.recent)
     pool = _finite(join(pool, _probes(descent, axes)))
     best = Bound(-np.inf, pool.take(slice(0)), np.zeros(0))

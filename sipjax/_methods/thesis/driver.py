@@ -81,7 +81,7 @@ class _Run:
         self.method, self.tol, self.max_steps, self.report = method, tol, max_steps, report
         self.space, x = enter(flat, x0)
         self.y, self.sampler = np.append(x, 0.0), Sampler(flat, self.space.free)
-        self.work = Work(self.sampler, Surveyor(self.sampler), Subproblems(method.qp))
+        self.work = Work(self.sampler, Surveyor(self.sampler), Subproblems(method.qp, flat.size))
         self.grid = PureGrid(self.sampler, method) if method.grid_spacing else None
         self.history: list[Entry] = []
         self.bound: Bound | None = None

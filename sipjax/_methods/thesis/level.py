@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .subproblems import Subproblems, bucket
+from .subproblems import Subproblems
 
 
 class Planes(NamedTuple):
@@ -57,8 +57,7 @@ def minimize_on_cube(
 
     Stop when the gap is below `accuracy`, or below `share` of the decrease made so far.
     """
-    size = bundle.slopes.shape[1]
-    room = bucket(size + 1)
+    size, room = bundle.slopes.shape[1], solver.width
     bundle = bundle.take(np.argsort(-bundle.offsets)[: 3 * room])
     record = center = np.zeros(size)
     upper = value
@@ -74,7 +73,7 @@ def minimize_on_cube(
             z, weights, is_empty, guess = guess, np.zeros(bundle.offsets.size), True, None
         else:
             level = kappa * floor + (1 - kappa) * upper
-            z, weights = _project(center, bundle, level, upper - floor, solver, 3 * room)
+            z, weights = _project(center, bundle, level, upper - floor, solver)
             # Any convex combination of the planes is a lower bound, however inexact the QP was.
             lower = max(lower, Planes(*(weights[None] @ part for part in bundle)).floor())
             is_empty = lower > level - 0.2 * (level - floor)
@@ -95,7 +94,7 @@ def minimize_on_cube(
 
 
 def _project(
-    center: np.ndarray, bundle: Planes, level: float, gap: float, solver: Subproblems, slots: int
+    center: np.ndarray, bundle: Planes, level: float, gap: float, solver: Subproblems
 ) -> tuple[np.ndarray, np.ndarray]:
     """(S3) to (S5) in one QP: the nearest point at which the model is at most `level`.
 
@@ -113,7 +112,7 @@ def _project(
     pull = 0.02 * gap / steepness / size
     start = np.append(center, 0.0)
     point, multipliers = solver.solve(
-        pull, np.append(-pull * center, 1.0), rows, limits, start, slots + 2 * slots // 3
+        pull, np.append(-pull * center, 1.0), rows, limits, start, 5 * solver.width
     )
     weights = multipliers[-count:] + 1e-300
     return np.clip(point[:size], -1.0, 1.0), weights / weights.sum()

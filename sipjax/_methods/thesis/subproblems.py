@@ -12,10 +12,6 @@ from .programs import compiled
 _BACK_ENDS: dict[str, QPSolver] = {"jaxopt": solve_osqp, "interior": solve_interior}
 
 
-def bucket(size: int) -> int:
-    return -(-size // 8) * 8
-
-
 @compiled("back_end")
 def _solve(back_end: str, table: Array, objective: Array, tol: Array) -> Array:
     diagonal, linear, guess = objective
@@ -26,10 +22,13 @@ def _solve(back_end: str, table: Array, objective: Array, tol: Array) -> Array:
 
 
 class Subproblems:
-    """Solves and counts. `qps` counts every call, and `lps` those that served as an LP."""
+    """Solves and counts. `qps` counts every call, and `lps` those that served as an LP.
 
-    def __init__(self, back_end: str) -> None:
-        self.back_end = back_end
+    All QPs of a problem are padded to one `width`, with room for two variables besides its own.
+    """
+
+    def __init__(self, back_end: str, variables: int) -> None:
+        self.back_end, self.width = back_end, -(-(variables + 2) // 8) * 8
         self.qps = self.lps = self.iterations = 0
 
     def solve(
@@ -45,14 +44,14 @@ class Subproblems:
         """Minimize `pull * |x|^2 / 2 + linear @ x` over `rows @ x <= limits`, with multipliers."""
         count, size = rows.shape
         norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-4 * np.abs(limits)) + 1e-300
-        table = np.zeros((slots, bucket(size) + 1))
+        table = np.zeros((slots, self.width + 1))
         table[:count, :size], table[:, -1] = rows / norms[:, None], 1.0
         table[:count, -1] = limits / norms
-        objective = np.zeros((3, bucket(size)))
+        objective = np.zeros((3, self.width))
         objective[0], objective[1, :size], objective[2, :size] = pull, linear, guess
         tol = max(1e-4 * pull, 1e-13)
         found = np.asarray(_solve(back_end or self.back_end, table, objective, tol))
         self.qps, self.iterations = self.qps + 1, self.iterations + int(found[-1])
         if not np.isfinite(found).all():
             return guess, np.zeros(count)
-        return found[:size], found[bucket(size) :][:count] / norms
+        return found[:size], found[self.width :][:count] / norms
