@@ -169,6 +169,16 @@ FINITE = {
         [1, 1, 3],
         0,
     ),
+    "violated by 1e86": (
+        Problem(lambda x: -x[0], [Inequality(lambda x: jnp.exp(x[0]) - 2)]),
+        [200],
+        -np.log(2),
+    ),
+    "inequalities that meet": (
+        Problem(lambda x: x @ x, [Inequality(lambda x: (x[0] - 1) * np.array([1, -1]))]),
+        [0, 0],
+        1,
+    ),
     "nothing left to choose": (Problem(jnp.sum, [], bounds=(2, 2)), [0, 0], 4),
 }
 

@@ -24,7 +24,7 @@ from .subproblems import Subproblems
 from .survey import Surveyor
 
 _DEFAULT_MAX_STEPS = 200
-_MAX_MISSED_PEAKS = 10
+_MAX_ATTEMPTS = 10
 _MAX_FAILED_BOUNDS = 10
 _FAR = 1e13
 """Iterates that outgrow their scale by this factor while the objective falls are unbounded."""
@@ -66,6 +66,10 @@ def solve_thesis(
         return assemble(run.work, run.space, reading, halt, run.bound, run.history, shares)
 
 
+class _InteriorFound(Exception):
+    """The relaxed problem led to a strictly feasible point after all."""
+
+
 class _Run:
     """`y` is the latest iterate, and `bound` the best lower bound so far."""
 
@@ -88,9 +92,11 @@ class _Run:
 
     def solve(self, certify: bool) -> Reason:
         self._check_equalities()
-        for _ in range(_MAX_MISSED_PEAKS):
+        for _ in range(_MAX_ATTEMPTS):
             try:
                 return self._attempt(certify)
+            except _InteriorFound:
+                continue
             except MissedPeak as missed:
                 self.y, self.sampler.fine = missed.y, True
                 self.work.restarts += 1
@@ -144,6 +150,8 @@ class _Run:
         def after_box() -> None:
             self.y, fun = descent.center.y, descent.center.fun
             self.report(len(self.history), fun, path.constraints * path.mu)
+            if self.y[-1] < -1e-9:
+                raise _InteriorFound
             if self.y[-1] > 100:
                 self._raise_penalty(descent)
             elif np.max(np.abs(self.y) / descent.scales.variables) > _FAR and fun < start.fun:
@@ -203,12 +211,12 @@ class _Run:
         fun, worst = self.history[-1][:2]
         gap = self.tol * max(1.0, abs(fun))
         # A relaxed point may lie below the optimum, by about the penalty that it pays.
-        if worst > self.tol or reading.fun - fun > gap / 4:
+        if worst > self.tol or abs(reading.fun - fun) > gap / 4:
             return False
         bound = lower_bound(descent, gap)
         if self.bound is None or bound.value >= min(self.bound.value, reading.fun - gap):
             self.bound = bound
-        if not reading.fun - bound.value <= gap:
+        if not max(fun, reading.fun) - bound.value <= gap:
             return False
         check_around(self.sampler, reading, descent.directions, descent.scales)
         return True

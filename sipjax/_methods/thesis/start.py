@@ -18,7 +18,7 @@ from .survey import Scales
 _RESOLUTION = 1e-11
 """A slack below this share of a constraint's size does not count as interior."""
 _MAX_STEPS = 100
-_MAX_ROUNDS = 4
+_MAX_ROUNDS = 30
 
 
 class _Found(Exception):
