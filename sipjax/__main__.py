@@ -16,7 +16,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="python -m sipjax", description="Solve test problems whose optimal values are known."
     )
-    parser.add_argument("names", nargs="*", metavar="NAME", help="default: one of each thesis example")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help="default: one of each thesis example"
+    )
     parser.add_argument("--method", default="exchange", choices=("exchange", "barrier", "proximal"))
     parser.add_argument("--list", action="store_true", help="print the names and stop")
     options = parser.parse_args(argv)

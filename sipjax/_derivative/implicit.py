@@ -81,7 +81,10 @@ def _response(
     """The change in the unknowns that keeps the optimality conditions as the data changes."""
     _, push = eqx.filter_jvp(lambda f: _conditions(f, active, unknowns), (flat,), (change,))
     push = jax.tree.map(
-        lambda p, u: jnp.zeros_like(u) if p is None else -p, push, unknowns, is_leaf=lambda p: p is None
+        lambda p, u: jnp.zeros_like(u) if p is None else -p,
+        push,
+        unknowns,
+        is_leaf=lambda p: p is None,
     )
     _, apply = jax.linearize(lambda u: _conditions(flat, active, u), unknowns)
     solve = _least_squares_solver(apply, unknowns, solution.whitening)
@@ -100,7 +103,9 @@ def _least_squares_solver(
     basis = jnp.linalg.inv(whitening / lengths) / lengths[:, None]
     basis = jax.scipy.linalg.block_diag(basis, jnp.ones((1, 1)))
     zeros = jnp.zeros_like(like.multipliers)
-    columns = lax.stop_gradient(jax.vmap(lambda b: apply(Unknowns(b[:size], b[size], zeros)))(basis.T))
+    columns = lax.stop_gradient(
+        jax.vmap(lambda b: apply(Unknowns(b[:size], b[size], zeros)))(basis.T)
+    )
     hessian, jacobian = columns.x @ basis[:size], columns.multipliers.T
     norms = jnp.linalg.norm(jacobian, axis=1)
     row_scales = jnp.where(norms > 0, 1 / norms, 0.0)

@@ -85,7 +85,9 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
     across = (right.T * jnp.where(is_kink, 1 / singular, 0.0)) @ left.T
     weights = 1 / count - mean @ across
     tangent = jnp.eye(size) - (right.T * is_kink) @ right
-    hessian = _finite(jax.hessian(lambda y: weights @ jax.vmap(sampled, (None, 0))(y, samples))(still))
+    hessian = _finite(
+        jax.hessian(lambda y: weights @ jax.vmap(sampled, (None, 0))(y, samples))(still)
+    )
     sharpness, axes = jnp.linalg.eigh(-tangent @ hessian @ tangent)
     is_firm = sharpness > 1e-9 * jnp.max(jnp.abs(hessian))
     along = (axes * jnp.where(is_firm, 1 / sharpness, 0.0)) @ axes.T

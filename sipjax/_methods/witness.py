@@ -51,7 +51,9 @@ def solve_until_proved(
 _NO_POINT = Certificate(False, np.inf, None, "Not proved: the solve gave no finite point.")
 
 
-def _add_witness(flat: Flat, x: Floats, seeds: Seeds, certificate: Certificate) -> tuple[Seeds, float]:
+def _add_witness(
+    flat: Flat, x: Floats, seeds: Seeds, certificate: Certificate
+) -> tuple[Seeds, float]:
     """The witness takes the place of the seed that is now the lowest. Also returns g there."""
     t, added, violation = np.asarray(certificate.witness, float), list(seeds), -np.inf
     for position, family in enumerate(flat.families):
@@ -62,7 +64,9 @@ def _add_witness(flat: Flat, x: Floats, seeds: Seeds, certificate: Certificate) 
         old = seeds[position] or no_peaks(family, plan_grid(family, flat.size))
         slot = np.argmin(np.where(old.values > -np.inf, peak_values(family, x, old), -np.inf))
         new = (member, int(np.argmax(values)), t, 0.0)
-        added[position] = Peaks(*(jnp.asarray(a).at[slot].set(b) for a, b in zip(old, new, strict=True)))
+        added[position] = Peaks(
+            *(jnp.asarray(a).at[slot].set(b) for a, b in zip(old, new, strict=True))
+        )
         violation = max(violation, float(np.max(values)))
     return tuple(added), violation
 
@@ -73,6 +77,8 @@ def _nearest_member(family: Family, owner: int | None, t: np.ndarray) -> int | N
         return None
     for member in np.flatnonzero(np.array(family.owners) == owner).tolist():
         region = family.member(member)[1]
-        if np.allclose(region._place(region._locate(t)), t, rtol=1e-12, atol=1e-12 * np.abs(t).max()):
+        if np.allclose(
+            region._place(region._locate(t)), t, rtol=1e-12, atol=1e-12 * np.abs(t).max()
+        ):
             return member
     return None

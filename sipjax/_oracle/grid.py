@@ -1,6 +1,7 @@
 """The two grids on which a family is scanned, and the local maxima of a scan."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -66,15 +67,25 @@ class Grid:
             moved = lax.dynamic_slice_in_dim(padded, reach + offset, self.capacity, axis=1)
             return jnp.where(inside, moved, -jnp.inf)
 
-        for axis, digit in enumerate(
-            self._digits(jnp.arange(self.capacity, dtype=np.int32), count)
-        ):
+        crests, drop = jnp.zeros(values.shape, np.int32), jnp.zeros_like(values)
+        digits = self._digits(jnp.arange(self.capacity, dtype=np.int32), count)
+        for axis, digit in enumerate(digits):
             stride = count**axis if axis else 1
-            rises &= values > shifted(values, -stride, digit > 0)
-            before = shifted(nearby, -stride, digit > 0)
-            after = shifted(nearby, stride, digit < count - 1)
-            nearby = jnp.maximum(nearby, jnp.maximum(before, after))
-        return rises & (values >= nearby)
+            sides = [(-stride, digit > 0), (stride, digit < count - 1)]
+            before, after = (shifted(values, *side) for side in sides)
+            rises &= values > before
+            crests += (values > before) & (values >= after)
+            for other in (before, after):
+                drop = jnp.maximum(drop, jnp.where(other > -jnp.inf, values - other, 0.0))
+            nearby = functools.reduce(
+                jnp.maximum, [shifted(nearby, *side) for side in sides], nearby
+            )
+        is_peak = rises & (values >= nearby)
+        if self.dimension == 1:
+            return is_peak
+        # A lattice cuts across a narrow ridge at uneven heights, which can hide a summit on it.
+        on_high_ridge = (crests >= self.dimension - 1) & (values + drop / 2 > jnp.max(values))
+        return is_peak | (on_high_ridge & (count == self.fine))
 
     def _digits(self, index: Array, count: Array) -> list[Array]:
         digits = []

@@ -17,12 +17,13 @@ _MAX_ITERATIONS = 60
 
 
 class _Iterate(NamedTuple):
-    """`remaining` is the share of the first residuals that the steps have not yet removed."""
+    """`remaining` is the share of the first primal residual left, `imbalance` the dual residual."""
 
     x: Array
     slacks: Array
     multipliers: Array
     remaining: Array
+    imbalance: Array
     iterations: Array
 
 
@@ -32,20 +33,21 @@ def solve_interior(
     tol: Array | float,
     *,
     scale: Array | float = 1.0,
-    reach: Array | float = 0.0,
-    softness: Array | float = 1e-13,
+    dual_tol: Array | float | None = None,
     relative_tol: Array | float = 0.0,
+    softness: Array | float = 1e-13,
 ) -> QPSolution:
-    """Reduce the duality gap and the residuals to `tol`, or to `relative_tol` of the value.
+    """Reduce the duality gap to `tol` and the dual residual to `dual_tol`, which defaults to it.
 
-    `scale` is a guess at the distance from x = 0 to the solution. The start is ignored unless
-    that guess is small, because an interior method must begin away from the boundary.
+    Both loosen in step if `relative_tol` times the value is more than `tol`. `scale` is a guess at
+    the distance from x = 0 to the solution. Of the start, only the multipliers are used.
     """
     hessian, linear, rows, limits = qp
     count, size = rows.shape
+    dual_tol = tol if dual_tol is None else dual_tol
     slacks = jnp.maximum(limits, 0.0) + scale
-    multipliers = start.multipliers * (scale / slacks) + scale / slacks / np.sqrt(size)
-    first = _Iterate(jnp.zeros(size), slacks, multipliers, jnp.array(1.0), jnp.int32(0))
+    multipliers = (start.multipliers + size**-0.5) * scale / slacks
+    first = _Iterate(jnp.zeros(size), slacks, multipliers, jnp.ones(()), jnp.ones(()), jnp.int32(0))
 
     def step(old: _Iterate) -> _Iterate:
         x, s, y = old[:3]
@@ -54,8 +56,10 @@ def solve_interior(
         damping = 1 / (s + softness * y)
         normal = hessian + (rows.T * (y * damping)) @ rows
         # Inflating the diagonal by its own rounding error keeps the factorization alive.
-        inflation = 1 + 4e-16 * np.sqrt(size + count) * jnp.eye(size)
-        factor = lax.linalg.cholesky(normal * inflation, symmetrize_input=False)
+        inflation = 2e-16 * np.sqrt(size + count)
+        factor = lax.linalg.cholesky(
+            normal * (1 + inflation * jnp.eye(size)), symmetrize_input=False
+        )
 
         def newton(change: Array) -> tuple[Array, Array, Array, Array]:
             """The step that changes s * y by `change`, and the inverse of its longest length."""
@@ -72,20 +76,22 @@ def solve_interior(
         second_order = jnp.minimum(1.0, 4 * length) * ds * dy
         dx, ds, dy, blocking = newton(centering * (s @ y) / count - s * y - second_order)
         length = 1 / jnp.maximum(blocking / jnp.clip(1 - centering, 0.99, 0.9999), 1.0)
+        left_over = (1 - length) * dual - length * inflation * jnp.diag(normal) * dx
         fine = jnp.isfinite(blocking)
         return _Iterate(
             jnp.where(fine, x + length * dx, x),
             jnp.where(fine, s + length * ds, s),
             jnp.where(fine, y + length * dy, y),
             jnp.where(fine, old.remaining * (1 - length), jnp.nan),
+            jnp.sqrt(left_over @ left_over),
             old.iterations + 1,
         )
 
     def is_open(it: _Iterate) -> Array:
-        distance = jnp.sqrt(it.x @ it.x)
-        error = it.slacks @ it.multipliers + it.remaining * (scale + distance + reach)
-        enough = jnp.maximum(tol, relative_tol * jnp.abs(linear @ it.x))
-        return (error > enough) & (it.iterations < _MAX_ITERATIONS)
+        gap = it.slacks @ it.multipliers + it.remaining * (scale + jnp.sqrt(it.x @ it.x))
+        loosening = jnp.maximum(1.0, relative_tol * jnp.abs(linear @ it.x) / tol)
+        is_unbalanced = (it.imbalance > loosening * dual_tol) & (gap > 1e-8 * tol)
+        return ((gap > loosening * tol) | is_unbalanced) & (it.iterations < _MAX_ITERATIONS)
 
     last = lax.while_loop(is_open, step, first)
     return QPSolution(last.x, last.multipliers, last.iterations)

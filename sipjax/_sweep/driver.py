@@ -42,7 +42,9 @@ def sweep(
     """
     require_x64()
     if not callable(make_problem):
-        raise TypeError("make_problem must be a function from one member's parameters to a Problem.")
+        raise TypeError(
+            "make_problem must be a function from one member's parameters to a Problem."
+        )
     if client is not None and not hasattr(client, "nthreads"):
         raise TypeError(f"client must be a dask.distributed.Client, not a {type(client).__name__}.")
     args = solve_options.pop("args", ())

@@ -64,11 +64,15 @@ def solve_chunk(job: Job, params: PyTree, settings: Settings, device: Any) -> Re
     if not settings.is_traceable:
         with jax.default_device(device):
             result = solve_flat(*_first_member(job, params), settings)
-        batch = jax.tree.map(lambda a: np.asarray(a)[None], dataclasses.replace(result, certificate=None))
+        batch = jax.tree.map(
+            lambda a: np.asarray(a)[None], dataclasses.replace(result, certificate=None)
+        )
         return dataclasses.replace(batch, certificate=result.certificate)
     rows = np.minimum(np.arange(CHUNK_CAPACITY), count - 1)
     padded = jax.device_put(jax.tree.map(lambda leaf: leaf[rows], params), device)
-    result = _solve_padded(job, padded, count, settings=settings, in_lockstep=device.platform != "cpu")
+    result = _solve_padded(
+        job, padded, count, settings=settings, in_lockstep=device.platform != "cpu"
+    )
     return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], result)
 
 

@@ -1,21 +1,75 @@
 """Two-band orthogonal filter banks with the largest coding gain (Abbe 2001, Chapter 9)."""
 
+from typing import Any
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import sipjax as sip
 
+from ._checks import check_size, finite_vector, is_known, solved
+from ._drawing import decibels, get_axes
+from ._spectral_factor import spectral_factor
 
-def product_filter(a: Array, frequency: Array) -> Array:
-    """The lowpass filter's squared gain at `frequency`, in cycles a sample."""
-    odd = 2 * np.arange(len(a)) + 1
-    return 1 + 2 * a @ jnp.cos(2 * np.pi * odd * frequency)
+
+class FilterBank(eqx.Module):
+    """`a` holds the odd-lag coefficients of the product filter."""
+
+    a: Array
+    coding_gain_db: Array
+    result: sip.Result = eqx.field(repr=False)
+
+    @property
+    def filters(self) -> tuple[Any, ...]:
+        """Analysis lowpass and highpass, then synthesis: the order of `pywt.Wavelet(filter_bank=)`."""
+        low: Any = spectral_factor(jnp.zeros(2 * self.a.size).at[0].set(1).at[1::2].set(self.a))
+        low = np.array(low) if is_known(low) else low
+        high = low[::-1] * (-1.0) ** np.arange(low.size)
+        return low[::-1].copy(), high[::-1].copy(), low, high
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the frequency responses of the two analysis filters."""
+        ax, points = get_axes(ax), 256 * self.a.size
+        for taps, label in zip(self.filters, ("lowpass", "highpass"), strict=False):
+            ax.plot(np.fft.rfftfreq(points), decibels(np.fft.rfft(taps, points)), label=label)
+        ax.set(
+            xlabel="frequency (cycles a sample)", ylabel="gain (dB)", xlim=(0, 0.5), ylim=(-70, 8)
+        )
+        ax.set_title(f"coding gain {self.coding_gain_db:.3f} dB")
+        ax.legend(loc="lower center")
+        return ax
+
+
+def filter_bank(autocorrelation: Any, n: int) -> FilterBank:
+    """Design the perfect-reconstruction bank of length-2n filters that codes a signal best.
+
+    `autocorrelation` holds the signal's r[0], r[1], ..., at least up to r[2n - 1].
+    """
+    check_size("n", n, 1)
+    r = finite_vector(autocorrelation, "autocorrelation")
+    if r.size < 2 * n:
+        raise ValueError(f"autocorrelation has {r.size} lags, and n = {n} needs {2 * n}.")
+    r = r[: 2 * n]
+    if is_known(r):
+        toeplitz = r[np.abs(np.subtract.outer(np.arange(2 * n), np.arange(2 * n)))]
+        if r[0] <= 0 or np.linalg.eigvalsh(toeplitz)[0] < -1e-9 * r[0]:
+            raise ValueError(
+                "autocorrelation is not positive definite, so no signal has it. Start at lag 0, "
+                "or compute it with estimate_autocorrelation."
+            )
+    result = solved(sip.solve(bank_problem(r / r[0]), np.zeros(n), tol=1e-10))
+    low_variance, high_variance = -result.fun, 2 + result.fun
+    return FilterBank(result.x, -5 * jnp.log10(low_variance * high_variance), result)
 
 
 def bank_problem(r: Array) -> sip.Problem:
-    """Maximize the lowpass band's variance, given the 2n first autocorrelations `r`."""
-    nonnegative = sip.ForAll(
-        sip.Interval(0, 0.5), lambda a, w: -product_filter(a, w), name="product filter >= 0"
-    )
+    """Maximize the lowpass band's variance, given the first 2n autocorrelations `r`."""
+
+    def negative_power(a: Array, frequency: Array) -> Array:
+        odd = 2 * np.arange(a.size) + 1
+        return -1 - 2 * a @ jnp.cos(2 * np.pi * odd * frequency)
+
+    nonnegative = sip.ForAll(sip.Interval(0, 0.5), negative_power)
     return sip.Problem(lambda a: -r[0] - 2 * a @ r[1::2], [nonnegative])

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._checks import check_size, finite_vector, is_known
+
 
 def ar1_autocorrelation(length: int, rho: Any = 0.95) -> Array:
     """The first-order autoregressive process with its pole at `rho`."""
@@ -24,3 +26,14 @@ def ar2_autocorrelation(length: int, rho: Any = 0.975, theta: Any = np.pi / 3) -
 def box_autocorrelation(length: int, cutoff: Any = 0.225) -> Array:
     """The process whose spectrum is flat up to `cutoff` cycles a sample, and zero above."""
     return jnp.sinc(2 * cutoff * np.arange(length))
+
+
+def estimate_autocorrelation(signal: Any, length: int) -> Array:
+    """From samples, less their mean. Dividing every lag by the full count keeps it positive definite."""
+    signal = finite_vector(signal, "signal")
+    check_size("length", length, 1, signal.size)
+    if is_known(signal) and np.ptp(signal) == 0:
+        raise ValueError("signal is constant, so it has no autocorrelation.")
+    spectrum = jnp.fft.rfft(signal - signal.mean(), 2 * signal.size)
+    covariance = jnp.fft.irfft(spectrum.real**2 + spectrum.imag**2)[:length]
+    return covariance / covariance[0]

@@ -2,21 +2,83 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+import sipjax as sip
 
-def daily_path(r0: Array, w: Array, fraction: Array, alpha: Any, beta: Any, sigma: Any) -> Array:
-    """The solution of r' = beta r + alpha + sigma w on [0, 1], that `fraction` into each day."""
-    day = 1 / len(w)
+from ._checks import finite_vector, is_known, solved
+from ._drawing import get_axes
+
+
+class VasicekPath(eqx.Module):
+    """Call it with times in [0, 1]. `error` is its largest distance from a day's price."""
+
+    r0: Array
+    w: Array
+    error: Array
+    result: sip.Result = eqx.field(repr=False)
+    _prices: Array = eqx.field(repr=False)
+    _model: Array = eqx.field(repr=False)
+
+    def __call__(self, t: Any) -> Array:
+        days = jnp.asarray(t, float) * self.w.size
+        day = jnp.clip(jnp.floor(days), 0, self.w.size - 1).astype(int)
+        return daily_path(self.r0, self.w, days - day, *self._model, day=day)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the path over the prices."""
+        ax, edges = get_axes(ax), np.linspace(0, 1, self.w.size + 1)
+        t = np.linspace(0, 1, 8 * self.w.size + 1)
+        ax.stairs(self._prices, edges, baseline=None, color="0.4", label="price")
+        ax.plot(t, self(t), label="path")
+        ax.set(xlabel="time", ylabel="price", title=f"largest error {self.error:.4g}")
+        ax.legend()
+        return ax
+
+
+def vasicek(
+    prices: Any, *, alpha: Any, beta: Any, sigma: Any, w_bounds: Any, r0_bounds: Any
+) -> VasicekPath:
+    """Follow `prices` with a solution of r' = beta r + alpha + sigma w, r(0) = r0, on [0, 1].
+
+    Each price holds for an equal share of [0, 1], as does each value of the disturbance w.
+    `w_bounds` and `r0_bounds` are (lower, upper).
+    """
+    prices = finite_vector(prices, "prices")
+    model = finite_vector([alpha, beta, sigma], "(alpha, beta, sigma)")
+    for name, pair in (("w_bounds", w_bounds), ("r0_bounds", r0_bounds)):
+        is_pair = np.iterable(pair) and len(pair) == 2
+        if not is_pair or (is_known(pair) and np.greater(*np.array(pair, float))):
+            raise ValueError(f"{name} must be (lower, upper) with lower <= upper, not {pair!r}.")
+
+    # One constraint with an entry for each day compiles as fast for a year as for a week.
+    def distance(x: dict[str, Array], fraction: Array) -> Array:
+        return jnp.abs(prices - daily_path(x["r0"], x["w"], fraction, *model)) - x["error"]
+
+    lower, upper = ({"r0": r0_bounds[i], "w": w_bounds[i], "error": None} for i in (0, 1))
+    every_day = sip.ForAll(sip.Interval(0, 1), distance)
+    problem = sip.Problem(lambda x: x["error"], [every_day], bounds=(lower, upper))
+    x0 = {"r0": prices[0], "w": np.zeros(prices.size), "error": 0.0}
+    # The path is monotone within a day, so a few grid points show every peak.
+    result = solved(sip.solve(problem, x0, method=sip.Exchange(grid_points=4)))
+    return VasicekPath(result.x["r0"], result.x["w"], result.fun, result, prices, model)
+
+
+def daily_path(
+    r0: Array, w: Array, fraction: Array, alpha: Any, beta: Any, sigma: Any, day: Any = ...
+) -> Array:
+    """The solution of r' = beta r + alpha + sigma w, that `fraction` into each day, or into `day`."""
+    length = 1 / len(w)
     drift = alpha + sigma * w
 
     def growth(time: Any) -> Array:
         """The integral of exp(beta s) from 0 to `time`."""
         return jnp.where(beta == 0, time, jnp.expm1(beta * time) / jnp.where(beta == 0, 1, beta))
 
-    starts = day * np.arange(len(w))
-    discounted = drift * growth(day) * jnp.exp(-beta * (starts + day))
+    starts = length * np.arange(len(w))
+    discounted = drift * growth(length) * jnp.exp(-beta * (starts + length))
     at_dawn = jnp.exp(beta * starts) * (r0 + jnp.cumsum(discounted) - discounted)
-    return at_dawn * jnp.exp(beta * day * fraction) + drift * growth(day * fraction)
+    return at_dawn[day] * jnp.exp(beta * length * fraction) + drift[day] * growth(length * fraction)

@@ -8,10 +8,11 @@ from jax import Array
 
 import sipjax as sip
 
+from ..apps._checks import check_size
 from ..apps._filter_bank import bank_problem
 from ..apps._processes import ar1_autocorrelation, ar2_autocorrelation, box_autocorrelation
 from ..apps._vasicek import daily_path
-from ._example import Example, check_size
+from ._example import Example
 
 # Opening prices from 4 January 1993 and from 5 March 1998 (the thesis's Table 8.1).
 _PRICES = {

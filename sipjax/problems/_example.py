@@ -1,7 +1,6 @@
 """A test problem with its start and its answer."""
 
 import dataclasses
-import numbers
 
 import numpy as np
 
@@ -16,9 +15,3 @@ class Example:
     problem: sip.Problem
     x0: np.ndarray
     value: float | None
-
-
-def check_size(name: str, value: int, least: int, most: float = np.inf) -> None:
-    if not isinstance(value, numbers.Integral) or not least <= value <= most:
-        limits = f"at least {least}" if most == np.inf else f"from {least} to {most}"
-        raise ValueError(f"{name} must be an integer {limits}, not {value!r}.")

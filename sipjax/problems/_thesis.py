@@ -9,7 +9,8 @@ from jax import Array
 
 import sipjax as sip
 
-from ._example import Example, check_size
+from ..apps._checks import check_size
+from ._example import Example
 
 
 def example_7_1(n: int) -> Example:

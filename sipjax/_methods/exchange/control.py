@@ -11,22 +11,27 @@ from jax import Array
 
 MAX_PINCHES = 3
 """The margin shrinks each time that no point has room for it. After this many times it is 0."""
-T = dict(qp=1e-3, reach=1e-2, rel=1e-3, mar=0.5, up=3.0, upc=0.0, exp=0.1, r0=1e3, guess=1.0, sup=1e-7, pen=1.5, grow=30.0, rc=10.0, fl=0.1, stiff=0.9)
 
 
 class Forecast(NamedTuple):
     """What the last subproblem expects of its step.
 
     `gain` is the fall in merit that the cuts predict, and `stiffness` the part of it that the
-    curvature terms would take back. `force` is the sum of the constraints' multipliers.
+    curvature terms would take back; `tension` is the same for the leash. `force` is the sum of the constraints' multipliers, and
+    `rounding` what rounding error in the cuts costs the objective. `is_pinched` says that no
+    step had room for the margin, and `is_stuck` that a constraint is 0 whatever the step.
     """
 
     gain: Array
     violation: Array
     force: Array
+    penalty: Array
+    rounding: Array
     length: Array
     stiffness: Array
+    tension: Array
     is_pinched: Array
+    is_stuck: Array
 
 
 class Judgement(NamedTuple):
@@ -42,25 +47,38 @@ class Judgement(NamedTuple):
 class Controls(NamedTuple):
     """`radius` is the inverse weight of the proximal term, and `damping` that of the curvature.
 
+    Where the cuts barely change, an interior method drifts far in x, and rounding grows with x.
+    So moving x by `leash` of its units costs a gain of the expected size.
+
     The step aims `margin` inside each cut, and a `fraction` of it is tried. `scale` is the natural
     size of the objective, `target` the gap to reach, and `expected` a guess at the next length.
+    The subproblem is solved to `accuracy`.
     """
 
     radius: Array
+    leash: Array
     damping: Array
     margin: Array
     fraction: Array
     scale: Array
     target: Array
     expected: Array
+    accuracy: Array
     first_extent: Array
     pinches: Array
+    has_no_interior: Array
     null_steps: Array
     went_uphill: Array
 
 
-def penalty(force: Array) -> Array:
-    return jnp.maximum(T["pen"] * force, 1.0)
+def penalty(force: Array, is_curved: bool) -> Array:
+    """Far from a curved constraint, its cut is at half the distance or less."""
+    return jnp.maximum(1.5 * force, 2.0 if is_curved else 1.0)
+
+
+def care(gain: Array, target: Array) -> Array:
+    """Once only the lower bound lags, noise in the cuts' slopes is what holds it back."""
+    return jnp.clip(jnp.abs(gain) / target, 1e-5, 1.0)
 
 
 def judge(
@@ -75,9 +93,10 @@ def judge(
 ) -> Judgement:
     """`fall` is how much lower the objective is at the trial point, and `violation` is its own."""
     predicted = controls.fraction * forecast.gain
-    actual = fall + penalty(forecast.force) * (forecast.violation - violation)
-    # Cuts of piecewise affine functions are exact anywhere, so a step may climb once on the way.
-    allowed = jnp.where(controls.went_uphill, 1e-3, -T["upc" if is_curved else "up"])
+    actual = fall + forecast.penalty * (forecast.violation - violation)
+    # A good Newton step often raises the merit, so one step may climb if the next one falls.
+    # It may climb far if the functions are piecewise affine, since their cuts are exact anywhere.
+    allowed = jnp.where(controls.went_uphill, 1e-3, -1.0 if is_curved else -30.0)
     is_serious = is_finite & (~started | (actual >= allowed * predicted - 0.1 * controls.target))
     is_descent = is_serious & (actual > controls.target)
     return Judgement(is_finite, is_serious, is_descent, actual, predicted)
@@ -93,7 +112,7 @@ def adapt(
     worst_distance: Array,
     tol: Array,
     started: Array,
-    is_idle: Array,
+    idle_steps: Array,
     is_curved: bool,
 ) -> Controls:
     """`worst_distance` is the signed distance from the center to its most violated cut."""
@@ -104,38 +123,48 @@ def adapt(
     extent = jnp.maximum(first_extent, x_length)
     # An objective that is small throughout is solved to `tol` of its own size, if that can be done.
     scale = jnp.maximum(jnp.abs(fun), jnp.clip(extent, 1e-6, 1.0))
-    target = 0.5 * tol * scale
+    attainable = jnp.where(started, 10 * forecast.rounding, 0.0)
+    target = jnp.clip(attainable, 0.5 * tol * scale, 0.5 * tol * size)
 
     # A margin m costs the objective m * force, and makes the answer strictly feasible.
     pinches = old.pinches + (started & forecast.is_pinched)
-    margin = jnp.minimum(T["mar"] * target / jnp.clip(forecast.force, 1.0, 1e6), 1e-6 * extent)
+    margin = jnp.minimum(0.6 * target / jnp.clip(forecast.force, 1.0, 1e6), 1e-6 * extent)
     margin = jnp.where(pinches < MAX_PINCHES, margin * 0.01**pinches, 0.0)
 
     null_steps = jnp.where(serious, 0, old.null_steps + 1)
-    overshot = (actual < -2 * predicted) & (null_steps > 1) & (predicted > target)
+    overshot = (
+        (actual < -2 * predicted) & (null_steps > (0 if is_curved else 1)) & (predicted > target)
+    )
     # The radius at which the proximal term alone would have given a step of this length.
     felt = forecast.length**2 / predicted
     shrunk = jnp.clip(10 * felt, old.radius / 1e3, old.radius / 3)
-    grown = old.radius * jnp.where(actual > 0.3 * predicted, T["grow"], 3.0)
+    grown = old.radius * jnp.where(actual > 0.3 * predicted, 30.0, 3.0)
     radius = jnp.where(serious, grown, jnp.where(overshot, shrunk, old.radius))
     radius = jnp.clip(radius, 1e-6 * scale, 1e8 * jnp.maximum(extent, scale))
 
     # Beside a kink, curvature overstates the function. It then blocks steps, or the lower bound.
-    too_stiff = (actual > T["stiff"] * predicted) & (forecast.stiffness > 0.5 * predicted)
+    too_stiff = (actual > 0.9 * predicted) & (forecast.stiffness > 0.5 * predicted)
     factor = jnp.where(descent, jnp.where(too_stiff, 0.25, 10.0), 1.0)
-    factor = jnp.where(is_idle & ~descent & (predicted < 10 * target), 0.01, factor)
+    factor = jnp.where((idle_steps > 1) & ~descent & (predicted < 10 * target), 0.01, factor)
+    # If taking it away did not help, it was real.
+    damping = jnp.where(started & (idle_steps % 16 != 15), factor * old.damping, 1.0)
+    is_taut = (serious & (forecast.tension > 0.2 * jnp.abs(predicted))) | (idle_steps % 8 == 7)
+    leash = jnp.minimum(jnp.where(is_taut, 30.0, 1.0) * old.leash, 1e60)
     return Controls(
-        radius=jnp.where(started, radius, T["rc" if is_curved else "r0"] * extent),
-        damping=jnp.where(started, jnp.clip(factor * old.damping, 1e-16, 1.0), 1.0),
+        leash=jnp.where(started, leash, 1e3),
+        radius=jnp.where(started, radius, (5.0 if is_curved else 1e3) * extent),
+        damping=jnp.clip(damping, 1e-16, 1.0),
         margin=margin,
         fraction=jnp.where(judgement.is_finite | ~started, 1.0, old.fraction / 4),
         scale=scale,
         target=target,
         expected=jnp.where(
-            started, jnp.where(serious, 1, 3) * T["exp"] * jnp.abs(predicted) + target, extent
+            started, jnp.where(serious, 0.03, 0.1) * jnp.abs(predicted) + target, extent
         ),
+        accuracy=1e-2 * target * care(predicted, target),
         first_extent=first_extent,
         pinches=pinches,
+        has_no_interior=old.has_no_interior | (started & forecast.is_stuck) | (margin == 0),
         null_steps=null_steps,
         went_uphill=jnp.where(serious, started & (actual < -0.1 * target), old.went_uphill),
     )

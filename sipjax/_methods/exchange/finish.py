@@ -78,7 +78,9 @@ def solve_exchange(
         x=flat.outline.layout.unravel(state.best.x),
         fun=state.best.fun,
         max_violation=state.best.violation,
-        lower_bound=jnp.where(has_bound, jnp.minimum(state.progress.lower, state.best.fun), -jnp.inf),
+        lower_bound=jnp.where(
+            has_bound, jnp.minimum(state.progress.lower, state.best.fun), -jnp.inf
+        ),
         history=History(state.steps, state.history[:, 0], state.history[:, 1]),
         stats=Stats(state.steps, state.steps, state.qp_iterations, state.steps),
         _verdict=verdict,
@@ -129,7 +131,9 @@ def _find_nonconvexity(plan: Plan, part: Part, state: State) -> tuple[Array, Arr
 def _solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
     flat, pool, step, count = plan.flat, state.pool, state.step, len(state.pool)
     # An interior method leaves each slack constraint a trace of a multiplier.
-    binds = (step.duals * state.controls.scale > step.slacks) & (step.duals > 1e-8 * step.duals.max())
+    binds = (step.duals * state.controls.scale > step.slacks) & (
+        step.duals > 1e-8 * step.duals.max()
+    )
     multipliers = jnp.where(binds, step.multipliers, 0.0)
     home = _peak_of_each_cut(plan, pool)
     snapped = pool[home]

@@ -12,9 +12,9 @@ from ..._model.status import Reason
 from ..._model.structure import Shape
 from ..._oracle import Peaks
 from ..._oracle.grid import MAX_LATTICE_DIMENSION
-from .control import T, Controls, Forecast, adapt, judge
+from .control import Controls, Forecast, adapt, care, judge
 from .curvature import lagrangian_hessian, peak_weights
-from .cuts import EMPTY, Cuts, Site, blank, first_cuts, join
+from .cuts import EMPTY, EPS, Cuts, Site, blank, first_cuts, join
 from .metric import Metric, convex_root, equality_rows, make_metric
 from .plan import Plan
 from .pool import has_outgrown_metric, update_pool
@@ -27,7 +27,6 @@ _START_SHIFTS = np.array([0, 1e-6, 1e-2, 1, -1e-2, -1, 1e2, -1e2])
 """Where to look for a point of the functions' domain if x0 is not one."""
 
 _MIN_FRACTION = 1e-14
-DEBUG = False
 
 
 class Best(NamedTuple):
@@ -112,7 +111,9 @@ def _advance(task: Task, old: State) -> State:
     peaks, size = pool[:new_cuts], jnp.maximum(1.0, jnp.abs(center.fun))
 
     # The multipliers of contradictory cuts are a direction, and their size means nothing.
-    multipliers = old.step.multipliers * jnp.where(started, jnp.minimum(1, 1e6 / old.forecast.force), 0)
+    multipliers = old.step.multipliers * jnp.where(
+        started, jnp.minimum(1, 1e6 / old.forecast.force), 0
+    )
     weights = peak_weights(peaks, old.pool, multipliers[:pool_size])
     gradient = jax.grad(flat.fun)(center.x) if plan.objective_tag is None else peaks.slope[-1]
     hessian = None
@@ -138,17 +139,23 @@ def _advance(task: Task, old: State) -> State:
         worst_distance=jnp.max(jnp.where(rows.is_constraint, rows.distances, -jnp.inf)[:new_cuts]),
         tol=task.tol,
         started=started,
-        is_idle=old.progress.idle_steps > 0,
+        idle_steps=old.progress.idle_steps,
         is_curved=plan.is_curved,
     )
     guess = jnp.concatenate([weights, np.zeros(plan.old_cuts), multipliers[pool_size:]])
     step, forecast, evidence = solve_subproblem(
-        rows, model, metric, controls, x_length + controls.scale, old.forecast.force, guess
+        rows,
+        model,
+        metric,
+        controls,
+        x_length + controls.scale,
+        old.forecast.force,
+        guess,
+        plan.is_curved,
     )
 
     terms = jnp.abs(gradient) + step.multipliers[:pool_size] @ jnp.abs(pool.slope)
-    curved_terms = None if hessian is None else (hessian, terms)
-    loss = residual_loss(center.x, evidence, metric, controls.scale, size, curved_terms)
+    loss = residual_loss(center.x, evidence, metric, controls.scale, size, terms, hessian)
     progress = track(
         old.progress,
         center.fun,
@@ -177,8 +184,6 @@ def _advance(task: Task, old: State) -> State:
     # Convergence is quadratic, so this is about the gain that will be left after the next step.
     gain = jnp.abs(forecast.gain)
     next_gain = gain * jnp.clip(gain / jnp.abs(judgement.predicted), 1e-3, 0.3) ** 2
-    if DEBUG:
-        jax.debug.print("{} {} f={:.12g} v={:.1e} th={:.1e} a/p={:.1e}/{:.1e} gap={:.1e} loss={:.1e} len={:.1e} r={:.0e} d={:.0e} F={:.1e} it={} fi={} m={:.0e}", old.steps, judgement.is_serious*1, center.fun, here.violation, forecast.violation, judgement.actual, judgement.predicted, center.fun-progress.lower, loss, forecast.length, controls.radius, controls.damping, forecast.force, evidence.iterations, old.wants_fine*1, controls.margin, ordered=True)
     return State(
         center=center,
         pool=pool,
@@ -208,7 +213,8 @@ def _probe_next(task: Task, old: State) -> Probe:
     # A peak need only be found to a small part of the margin, in its function's own units.
     peaks = old.pool[: plan.new_cuts]
     norms = jnp.sqrt(jnp.sum((peaks.slope @ old.metric.basis) ** 2, axis=1))
-    tols = jnp.maximum(0.02 * old.controls.margin * norms, 0.5 * peaks.noise(old.center.x))
+    share = 0.02 * care(old.forecast.gain, old.controls.target)
+    tols = jnp.maximum(share * old.controls.margin * norms, 0.5 * peaks.noise(old.center.x))
     tols = jnp.where(tols > 0, tols, jnp.inf)
     by_part = jnp.stack([jnp.min(tols[part.slots]) for part in plan.parts])
     # A sample of a high-dimensional set is too sparse to find the same peaks twice.
@@ -226,8 +232,11 @@ def _weight_floor(peaks: Cuts, center: Point, old: State, predicted: Array, size
     """Like a barrier's multipliers, these let a constraint curve the step before it binds."""
     norms = jnp.linalg.norm(peaks.slope @ old.metric.basis, axis=1)
     slope_size = jnp.where(old.started, size * norms, jnp.abs(peaks.slope) @ jnp.abs(center.x))
-    room = (jnp.abs(peaks.value) + slope_size) * jnp.sum(peaks.tag != EMPTY)
-    ahead = jnp.where(old.started, T["fl"] * jnp.minimum(jnp.abs(predicted), size), size)
+    room = (jnp.abs(peaks.value) + slope_size) * jnp.sqrt(jnp.sum(peaks.tag != EMPTY))
+    ahead = jnp.where(old.started, 0.1 * jnp.minimum(jnp.abs(predicted), size), size)
+    ahead = jnp.where(
+        old.started & (peaks.value > 0) & (norms > 0), ahead + peaks.value / norms, ahead
+    )
     return jnp.where(room > 0, ahead / room, 0.0)
 
 
@@ -239,7 +248,12 @@ def _shaping_cuts(task: Task, pool: Cuts) -> Cuts:
 
 
 def _model(
-    plan: Plan, center: Point, gradient: Array, hessian: Array | None, weights: Array, metric: Metric
+    plan: Plan,
+    center: Point,
+    gradient: Array,
+    hessian: Array | None,
+    weights: Array,
+    metric: Metric,
 ) -> Model:
     restoration, roots = -metric.restore @ plan.flat.residual(center.x), jnp.sqrt(weights)[:, None]
     curvature: Array | float = 0.0
@@ -252,6 +266,7 @@ def _model(
         hessian=curvature,
         bends=(roots[..., None] * center.bends.factors).reshape(-1, center.x.size) @ metric.basis,
         spans=jnp.ravel(roots * center.bends.spans),
+        rounding=2 * EPS * jnp.abs(gradient) @ jnp.abs(center.x),
         restoration=restoration,
         restoration_cost=gradient @ restoration if is_affine else jnp.zeros(()),
     )
@@ -266,15 +281,19 @@ def _first_state(task: Task, max_steps: int, reason: Array) -> State:
     plan, size = task.plan, task.x0.size
     one, no, zero = jnp.ones((), float), jnp.array(False), jnp.int32(0)
     rows = jnp.zeros(plan.new_cuts + plan.old_cuts + len(bound_rows(plan)[0]))
-    bends = Bends(jnp.zeros((plan.new_cuts, plan.width, size)), jnp.zeros((plan.new_cuts, plan.width)))
+    bends = Bends(
+        jnp.zeros((plan.new_cuts, plan.width, size)), jnp.zeros((plan.new_cuts, plan.width))
+    )
     site, eye, ones = Site(EMPTY * one, jnp.zeros(plan.width)), jnp.eye(size), jnp.ones(size)
     return State(
         center=Point(task.x0, one, no, bends),
         pool=join(blank(plan.new_cuts, task.samples), task.samples),
-        metric=Metric(eye, eye, jnp.zeros(equality_rows(plan.flat).shape[::-1]), 0 * eye, ones, ones),
+        metric=Metric(
+            eye, eye, jnp.zeros(equality_rows(plan.flat).shape[::-1]), 0 * eye, ones, ones, ones
+        ),
         step=Step(0 * ones, rows, rows, rows),
-        forecast=Forecast(*[one] * 5, no),
-        controls=Controls(*[one] * 8, zero, zero, no),
+        forecast=Forecast(*[one] * 8, no, no),
+        controls=Controls(*[one] * 10, zero, no, zero, no),
         progress=Progress(-jnp.inf * one, one, one, zero, one),
         best=Best(task.x0, jnp.nan * one, jnp.nan * one, jnp.inf * one, site),
         culprit=site,

@@ -24,7 +24,8 @@ class Metric(NamedTuple):
     """`inverse` takes a step to its z, and `-restore @ residual` steps onto the equalities.
 
     `idle` projects z onto the part that `basis` ignores. `scales` has a unit for each variable,
-    and `reach` a range over which the lower bound must hold.
+    and `reach` a range over which the lower bound must hold. A unit of z[j] moves x by
+    `stretch[j]` of those units.
     """
 
     basis: Array
@@ -33,6 +34,7 @@ class Metric(NamedTuple):
     idle: Array
     scales: Array
     reach: Array
+    stretch: Array
 
 
 def equality_rows(flat: Flat) -> Array:
@@ -75,7 +77,9 @@ def make_metric(
         idle = axes @ pinned @ axes.T
     unit = jnp.maximum(jnp.linalg.norm((rows[-1] * scales) @ basis), size)
     inverse = unit * singular[:, None] * axes / scales
-    return Metric(scales[:, None] * basis / unit, inverse, restore, idle, scales, reach)
+    return Metric(
+        scales[:, None] * basis / unit, inverse, restore, idle, scales, reach, 1 / (unit * singular)
+    )
 
 
 def convex_root(hessian: Array, scales: Array) -> Array:
@@ -113,10 +117,12 @@ def _unit_rows(rows: Array) -> Array:
 def _equilibrate(rows: Array, cuts: Cuts) -> Array:
     """Column scales that, with row scales, bring the nonzero entries to mean square one.
 
-    `rows` begins with the slopes of `cuts`. The first pass sees only functions of t, and scales
-    all rows of one alike, which settles raw powers of t at once. A zero column gets 0.
+    `rows` begins with the slopes of `cuts`, and those of one function count as one row. The first
+    pass sees only functions of t, which settles raw powers of t at once. A zero column gets 0.
     """
-    squares = rows * rows
+    same = cuts.tag[:, None] == cuts.tag
+    group = jnp.concatenate([jnp.argmax(same, axis=1), np.arange(len(cuts), len(rows))])
+    squares = jax.ops.segment_sum(rows * rows, group, len(rows))
     in_row, in_column = jnp.sum(squares > 0, axis=1), jnp.sum(squares > 0, axis=0)
     lengths = jnp.sum(squares, axis=1)
 
@@ -128,7 +134,6 @@ def _equilibrate(rows: Array, cuts: Cuts) -> Array:
         return jnp.where(totals > 1e-200, in_row / totals, 0.0), columns
 
     place = jnp.sum(cuts.point, axis=1)
-    siblings = (cuts.tag[:, None] == cuts.tag) & (place[:, None] != place)
-    largest = jnp.max(jnp.where(siblings, jnp.maximum(lengths[: len(cuts)], lengths[: len(cuts), None]), 0.0), axis=1)
-    first = jnp.pad(jnp.where(largest > 1e-200, 1 / largest, 0.0), (0, len(rows) - len(cuts)))
+    varies = jnp.pad(jnp.any(same & (place[:, None] != place), axis=1), (0, len(rows) - len(cuts)))
+    first = jnp.where(varies & (lengths > 1e-200), 1 / lengths, 0.0)
     return jnp.sqrt(lax.fori_loop(0, 6, balance, (first, jnp.zeros(rows.shape[1])))[1])

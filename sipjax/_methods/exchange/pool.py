@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .control import T
 from .cuts import EMPTY, Cuts
 from .plan import Plan
 from .rows import Rows
@@ -42,7 +41,7 @@ def _is_superseded(plan: Plan, cuts: Cuts, rows: Rows) -> Array:
     """Near copies of a new cut. They would share its multiplier and halve the Newton step."""
     new = plan.new_cuts
     cosines = rows.directions @ rows.directions[:new].T
-    is_copy = (cuts.tag[:, None] == cuts.tag[:new]) & (cosines > 1 - T["sup"])
+    is_copy = (cuts.tag[:, None] == cuts.tag[:new]) & (cosines > 1 - 1e-7)
     is_copy &= jnp.abs(rows.norms[:, None] - rows.norms[:new]) < 1e-3 * rows.norms[:new]
     is_finite_set = plan.by_slot(lambda part: part.grid.dimension == 0)
     if is_finite_set.any():

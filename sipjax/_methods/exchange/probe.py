@@ -59,7 +59,9 @@ def probe(plan: Plan, x: Array, fine: Array, tols: Array, seeds: Sequence[Peaks 
         missing = (0, plan.width - part.freedom)
         factors = jnp.where(jnp.abs(bend.factors) < 1e50, bend.factors, 0.0)
         bends.append(
-            Bends(jnp.pad(factors, [(0, 0), missing, (0, 0)]), jnp.pad(bend.spans, [(0, 0), missing]))
+            Bends(
+                jnp.pad(factors, [(0, 0), missing, (0, 0)]), jnp.pad(bend.spans, [(0, 0), missing])
+            )
         )
     cuts, fun = join(*groups), plan.flat.fun(x)
     point = Point(x, fun, fine, jax.tree.map(lambda *parts: jnp.concatenate(parts), *bends))
@@ -81,14 +83,18 @@ def _on_interval(part: Part, x: Array, peaks: Peaks) -> tuple[Array, Bends]:
     def stencil(member: Array, t: Array) -> Array:
         interval = part.family.member(member)[1]
         below, above = t - interval.lo, interval.hi - t
-        spacing = jnp.minimum(jnp.sqrt(below * above) / (10 * part.grid.coarse), jnp.minimum(below, above))
-        return jnp.clip(t + np.array([-1.0, 0.0, 1.0]) * spacing, interval.lo, interval.hi)
+        spacing = jnp.minimum(
+            jnp.sqrt(below * above) / (10 * part.grid.coarse), jnp.minimum(below, above)
+        )
+        return jnp.clip(t + np.array([-1.0, 0.0, 1.0, 0.5]) * spacing, interval.lo, interval.hi)
 
     points = jax.vmap(stencil, out_axes=1)(peaks.member, peaks.points)
     values, slopes = jax.vmap(lambda t: tangents(part, x, peaks._replace(points=t)))(points)
     drop = 2 * values[1] - values[0] - values[2]
     noise = 8 * EPS * (jnp.abs(slopes[1]) @ jnp.abs(x) + jnp.abs(values[1]))
-    is_smooth = (jnp.abs(values[2] - values[0]) < 0.3 * drop) & (drop > noise)
+    # Halfway out, a parabola has fallen by a quarter and a kink by half.
+    misfit = jnp.abs(values[2] - values[0]) + 2 * jnp.abs(3 * values[1] + values[2] - 4 * values[3])
+    is_smooth = (misfit < 0.3 * drop) & (drop > noise)
     weight = jnp.where(is_smooth, 0.5 / jnp.sqrt(drop), 0.0)
     factors = weight[:, None] * (slopes[2] - slopes[0])
     return slopes[1], Bends(factors[:, None], jnp.where(is_smooth, jnp.sqrt(drop), 0.0)[:, None])

@@ -18,7 +18,7 @@ class Rows(NamedTuple):
     """Row i asks `directions[i] @ z + distances[i] <= 0`; times `norms[i]`, it is the cut.
 
     A constraint that no step can change has norm 0, and is neither constraint nor objective here.
-    `stuck` holds its value, less rounding, and `noise` is the rounding in each distance.
+    `stuck` holds its value in units of its rounding error, and `noise` is the rounding in each distance.
     """
 
     directions: Array
@@ -77,7 +77,7 @@ def make_rows(
         norms = jnp.where(is_objective, jnp.sqrt(norms**2 + 1), norms)
         directions = jnp.concatenate([directions, jnp.where(is_objective, -1.0, 0.0)[:, None]], 1)
     moves = norms > 1e-150
-    stuck = jnp.where(is_constraint & ~moves, values - 4 * noise, -jnp.inf)
+    stuck = jnp.where(is_constraint & ~moves, values / (4 * noise + 1e-300), -jnp.inf)
     is_constraint &= moves
     in_use = is_constraint | is_objective
     norms = jnp.where(in_use, norms, 0.0)

@@ -62,20 +62,25 @@ def residual_loss(
     metric: Metric,
     scale: Array,
     size: Array,
-    curved_terms: tuple[Array, Array] | None,
+    terms: Array,
+    hessian: Array | None,
 ) -> Array:
     """The most that the dual residual takes from the bound within a natural distance of `x`.
 
-    A curved problem passes its Hessian and the size of the terms of its Lagrangian's gradient.
+    `terms` is the size of what cancels in the Lagrangian's gradient. The part of the residual
+    that is only its rounding does not count: no step could remove it.
     """
-    rate = jnp.linalg.norm(evidence.residual)
-    if curved_terms is None:
+    blur = 16 * EPS * terms
+    rate = jnp.linalg.norm(
+        jnp.maximum(jnp.abs(evidence.residual) - blur @ jnp.abs(metric.basis), 0)
+    )
+    if hessian is None:
         return rate * (jnp.linalg.norm(metric.inverse @ x) + scale)
-    hessian, gradient_terms = curved_terms
     reach = jnp.abs(x) + metric.reach * scale / size
-    # Rounding x to floats changes the gradient, and no step can remove that part.
-    blur = jnp.minimum(4 * EPS * jnp.abs(hessian) @ jnp.abs(x), 1e-6 * size / jnp.minimum(reach, 1))
-    by_variable = jnp.abs(evidence.residual @ metric.inverse) - blur - 4 * EPS * gradient_terms
+    blur += jnp.minimum(
+        4 * EPS * jnp.abs(hessian) @ jnp.abs(x), 1e-6 * size / jnp.minimum(reach, 1)
+    )
+    by_variable = jnp.abs(evidence.residual @ metric.inverse) - blur
     return jnp.maximum(rate * scale, jnp.maximum(by_variable, 0.0) @ reach)
 
 
@@ -117,8 +122,9 @@ def decide(
 ) -> Array:
     """A Reason, which is RUNNING if there is none to stop."""
     fun, target, idle = center.fun, controls.target, progress.idle_steps
-    is_close = (standing.violation <= tol) & (forecast.violation <= target)
-    is_loose = (controls.margin == 0) & is_close & standing.is_on_equalities
+    cost = forecast.violation * jnp.minimum(forecast.force, 1.0)
+    is_close = (standing.violation <= tol) & (cost <= target)
+    is_loose = controls.has_no_interior & is_close & standing.is_on_equalities
     # A violated constraint can put f below the optimum. Its multiplier says by about how much.
     gap = jnp.maximum(fun - progress.lower, jnp.where(standing.is_strict, 0, 4 * evidence.bound))
     promised = 0.9 * tol * jnp.maximum(1.0, jnp.abs(fun))
@@ -127,7 +133,7 @@ def decide(
 
     depth = -fun / progress.first_size
     is_unbounded = ((depth > 1e11) & evidence.is_open) | (depth > 1e40)
-    is_noisy = evidence.rounding > 0.1 * promised
+    is_noisy = forecast.rounding > 0.1 * promised
     outcomes = [
         (is_optimal & standing.is_strict, Reason.SOLVED),
         (is_optimal & is_loose, Reason.SOLVED_WITHOUT_INTERIOR),

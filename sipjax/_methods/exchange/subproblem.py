@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._qp.interface import QP, QPSolution
 from ..._qp.interior import solve_interior
-from .control import T, Controls, Forecast, penalty
+from .control import Controls, Forecast, penalty
 from .metric import Metric
 from .rows import Rows
 
@@ -28,13 +28,11 @@ class Step(NamedTuple):
 class Evidence(NamedTuple):
     """Every feasible x + basis @ z has an objective of at least fun + `bound` + `residual` @ z.
 
-    `rounding` is what rounding error costs the objective. `is_open` says that neither a cut nor
-    curvature opposes the step.
+    `is_open` says that neither a cut nor curvature opposes the step.
     """
 
     bound: Array
     residual: Array
-    rounding: Array
     is_contradictory: Array
     is_open: Array
     iterations: Array
@@ -44,12 +42,14 @@ class Model(NamedTuple):
     """The objective near the center, in the metric. `linear` is None if cuts describe it.
 
     The curvature is `hessian + bends.T @ bends`, and `restoration` leads onto the equalities.
+    `rounding` is the error in the objective's own value.
     """
 
     linear: Array | None
     hessian: Array | float
     bends: Array
     spans: Array
+    rounding: Array
     restoration: Array
     restoration_cost: Array
 
@@ -62,11 +62,13 @@ def solve_subproblem(
     reach: Array,
     last_force: Array,
     guess: Array,
+    is_curved: bool,
 ) -> tuple[Step, Forecast, Evidence]:
     """`reach` is a natural length, and `guess` holds multipliers to start from."""
     size = len(metric.basis)
     curvature = controls.damping * (model.hessian + model.bends.T @ model.bends)
-    hessian = curvature + np.eye(size) / controls.radius + metric.idle / controls.scale
+    tether = controls.expected * (metric.stretch / controls.leash) ** 2
+    hessian = curvature + jnp.diag(1 / controls.radius + tether) + metric.idle / controls.scale
     linear = model.linear
     if linear is None:
         linear, hessian = jnp.asarray(np.eye(size + 1)[size]), jnp.pad(hessian, (0, 1))
@@ -76,12 +78,12 @@ def solve_subproblem(
     give = jnp.where(controls.margin > 0, controls.margin, 1e-6 * controls.target)
     z, duals, iterations = solve_interior(
         QP(hessian, linear, rows.directions, limits),
-        QPSolution(jnp.zeros(len(linear)), T["guess"] * guess * rows.norms, jnp.int32(0)),
-        T["qp"] * controls.target,
+        QPSolution(jnp.zeros(len(linear)), jnp.minimum(guess * rows.norms, 10.0), jnp.int32(0)),
+        controls.accuracy,
         scale=jnp.maximum(violation, controls.expected),
-        reach=T["reach"] * reach,
-        softness=1e-3 * give / jnp.clip(last_force, 1.0, 1e5),
-        relative_tol=T["rel"],
+        dual_tol=jnp.maximum(10 * controls.accuracy, 1e-3 * controls.target) / reach,
+        softness=0.02 * give / jnp.clip(last_force, 1.0, 1e5),
+        relative_tol=1e-2,
     )
     moved, inverse = rows.directions @ z, jnp.where(rows.norms > 0, 1 / rows.norms, 0.0)
     change = linear @ z + model.restoration_cost
@@ -97,9 +99,21 @@ def solve_subproblem(
 
     # Soft rows give way by half a margin only if no step can meet them all.
     gave_way = jnp.max(jnp.where(rows.is_constraint, moved - limits - margins / 2, -1.0)) > 0
-    is_pinched = (gave_way & (force > 1e2)) | (jnp.max(rows.stuck) > -1e-3 * controls.target)
+    is_pinched = gave_way & (force > 1e2)
+    is_stuck = jnp.max(rows.stuck) > -1
+    weight, rounding = penalty(force, is_curved), duals @ rows.noise + model.rounding
+    gain = weight * violation - change
     forecast = Forecast(
-        penalty(force) * violation - change, violation, force, length, stiffness, is_pinched
+        gain,
+        violation,
+        force,
+        weight,
+        rounding,
+        length,
+        stiffness,
+        tether @ z**2,
+        is_pinched,
+        is_stuck,
     )
 
     # Cuts at the places that the peaks move to are valid too. They cancel the part of the
@@ -109,9 +123,8 @@ def solve_subproblem(
     evidence = Evidence(
         bound=model.restoration_cost + duals @ rows.distances - shifts @ shifts,
         residual=(linear + duals @ rows.directions)[:size] + shifts @ model.bends,
-        rounding=duals @ rows.noise,
         is_contradictory=(pushes @ (rows.distances - rows.noise) > _FAR * reach * imbalance)
-        | (jnp.max(rows.stuck) > 0),
+        | (jnp.max(rows.stuck) > 1),
         is_open=(jnp.max(jnp.where(rows.is_constraint, moved, 0.0)) <= 1e-7 * length)
         & (-change > controls.scale + 1e3 * stiffness),
         iterations=iterations,

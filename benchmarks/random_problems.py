@@ -1,0 +1,57 @@
+"""Solve many random problems with planted optima, and check every success independently."""
+
+import argparse
+import collections
+
+import numpy as np
+
+from tests.planted import Template
+
+TEMPLATES = [
+    Template("interval", 2, "none", "none", False),
+    Template("interval", 6, "none", "none", True),
+    Template("interval", 20, "none", "none", False),
+    Template("interval", 5, "none", "square", False),
+    Template("interval", 5, "square", "none", True),
+    Template("interval", 12, "exp", "exp", False),
+    Template("interval", 6, "abs", "max", False),
+    Template("interval", 5, "norm", "abs", True),
+    Template("interval", 4, "max", "norm", False),
+    Template("box", 6, "none", "none", False),
+    Template("box", 5, "square", "abs", True),
+    Template("ball", 4, "none", "exp", False),
+    Template("simplex", 4, "square", "none", False),
+    Template("cube", 5, "none", "square", True),
+]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--each", type=int, default=150, help="problems for each template")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--units", type=int, default=6, help="scales run from 1e-N to 1eN")
+    parser.add_argument("--templates", type=int, nargs="*", default=range(len(TEMPLATES)))
+    options = parser.parse_args()
+    tally = collections.Counter()
+    for position in options.templates:
+        template = TEMPLATES[position]
+        draws, results = template.solve_many([options.seed, position], options.each, options.units)
+        notes = []
+        for number, (data, result) in enumerate(zip(draws, results, strict=True)):
+            outcome = str(result.status)
+            if result.success and (
+                fault := template.fault(data, np.asarray(result.x), result.fun, 1e-8)
+            ):
+                outcome = f"FALSE SUCCESS ({fault})"
+            tally[outcome.partition(" (")[0]] += 1
+            if outcome != "SOLVED":
+                notes.append(f"#{number} {outcome}")
+        steps = [int(result.stats.steps) for result in results]
+        print(position, *vars(template).values(), f"median {np.median(steps):.0f} steps,", end=" ")
+        print(f"most {max(steps)}", *notes, sep="; ", flush=True)
+    print(dict(tally), f"solved {tally['SOLVED'] / tally.total():.2%} of {tally.total()}")
+    raise SystemExit(bool(tally["FALSE SUCCESS"]))
+
+
+if __name__ == "__main__":
+    main()

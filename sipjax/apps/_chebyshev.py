@@ -1,0 +1,57 @@
+"""Chebyshev polynomials on a box, the default basis of the models."""
+
+import itertools
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+class ChebyshevBasis(eqx.Module):
+    """The products of total degree at most `degree`, lowest total first, on the box [lo, hi]."""
+
+    lo: Any
+    hi: Any
+    degree: int = eqx.field(static=True)
+
+    def __call__(self, t: Array) -> Array:
+        width = self.hi - self.lo
+        u = (2 * t - (self.lo + self.hi)) / jnp.where(width > 0, width, 1.0)
+
+        def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+            return (pair[1], 2 * u * pair[1] - pair[0]), pair[0]
+
+        table = lax.scan(recur, (jnp.ones_like(u), u), length=self.degree + 1, unroll=4)[1]
+        if u.ndim == 0:
+            return table
+        table = table.reshape(self.degree + 1, u.size)
+        return jnp.prod(table[self.powers, np.arange(u.size)], axis=1)
+
+    @property
+    def powers(self) -> np.ndarray:
+        """Each function's degree in each coordinate."""
+        axes = range(np.size(self.lo))
+        return np.array(
+            [
+                [chosen.count(axis) for axis in axes]
+                for total in range(self.degree + 1)
+                for chosen in itertools.combinations_with_replacement(axes, total)
+            ]
+        )
+
+    def to_numpy(self, coefficients: Array) -> np.polynomial.Chebyshev:
+        lo, hi = float(self.lo), float(self.hi)
+        return np.polynomial.Chebyshev(
+            np.array(coefficients), (lo, hi) if lo < hi else (lo - 0.5, lo + 0.5)
+        )
+
+
+def expand(basis: Any, coefficients: Array, t: Any, t_shape: tuple[int, ...]) -> Array:
+    """The sum of `coefficients * basis(t)`, for one t or any array of them."""
+    t = jnp.asarray(t, float)
+    if t_shape and t.shape[-len(t_shape) :] != t_shape:
+        raise ValueError(f"t has shape {t.shape}, but its last axes must be {t_shape}.")
+    values = eqx.filter_vmap(lambda point: coefficients @ basis(point))(t.reshape(-1, *t_shape))
+    return values.reshape(t.shape[: t.ndim - len(t_shape)])

@@ -1,0 +1,73 @@
+"""What all the plots share. Matplotlib is optional, so it is imported on first use."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import sipjax as sip
+
+from ._geometry import sample
+
+_MARK: dict[str, Any] = {"marker": "o", "linestyle": "", "color": "C3", "clip_on": False}
+
+
+def get_axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need Matplotlib: pip install matplotlib.") from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def decibels(response: np.ndarray) -> np.ndarray:
+    return 20 * np.log10(np.maximum(np.abs(response), 1e-16))
+
+
+def draw_over_set(index_set: Any, function: Callable, active: Any, label: str, ax: Any) -> Any:
+    """Curves over one dimension, and a map of the highest entry over the first two of several."""
+    ax = get_axes(ax)
+    pieces = index_set.sets if isinstance(index_set, sip.Union) else (index_set,)
+    binds = np.asarray(active.multipliers) > 0
+    marks = np.asarray(active.points)[binds]
+    evaluate = jax.jit(
+        jax.vmap(
+            lambda t: jax.numpy.hstack(jax.tree.map(jax.numpy.ravel, jax.tree.leaves(function(t))))
+        )
+    )
+    points = [sample(piece) for piece in pieces]
+    values = [np.asarray(evaluate(t)) for t in points]
+    points = [t.reshape(len(t), -1) for t in points]
+    flat_marks = marks.reshape(len(marks), points[0].shape[1])
+    dimension = points[0].shape[1] - all(isinstance(piece, sip.Simplex) for piece in pieces)
+    if dimension <= 1:
+        for piece, t, v in zip(pieces, points, values, strict=True):
+            is_dotted = isinstance(piece, sip.Points) or np.ptp(t) == 0
+            ax.set_prop_cycle(None)
+            ax.plot(t[:, 0], v, "." if is_dotted else "-")
+        ax.axhline(0, color="0.5", linewidth=0.8)
+        heights = np.asarray(evaluate(marks))[np.arange(len(marks)), active.components[binds]]
+        ax.plot(flat_marks[:, 0], heights, label="active", **_MARK)
+        ax.set(xlabel="t", ylabel=label)
+    else:
+        is_surface = [dimension == 2 and not isinstance(piece, sip.Points) for piece in pieces]
+        _draw_map(ax, points, [v.max(axis=1) for v in values], is_surface, label)
+        ax.plot(*flat_marks[:, :2].T, label="active", markeredgecolor="white", **_MARK)
+    if binds.any():
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
+    return ax
+
+
+def _draw_map(ax: Any, points: list, values: list, is_surface: list[bool], label: str) -> None:
+    limits = {"vmin": np.nanmin(np.hstack(values)), "vmax": np.nanmax(np.hstack(values))}
+    for t, v, smooth in zip(points, values, is_surface, strict=True):
+        if smooth and np.ptp(t[:, :2], axis=0).all():
+            image = ax.tripcolor(*t[:, :2].T, v, shading="gouraud", rasterized=True, **limits)
+        else:
+            order = np.argsort(v)  # The highest lie on top, which shows the maximum over the rest.
+            image = ax.scatter(*t[order, :2].T, c=v[order], marker="s", rasterized=True, **limits)
+    ax.figure.colorbar(image, ax=ax, label=label)
+    ax.set(xlabel="t[0]", ylabel="t[1]")

@@ -1,0 +1,33 @@
+"""Minimize a largest error to a relative accuracy, however small it turns out to be."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import sipjax as sip
+
+from ._checks import is_known, solved
+
+_RELATIVE_TOL = 1e-8
+_ROUNDING = 4e-14
+"""An error cannot be known more finely than this share of the terms that cancel in it."""
+
+
+def minimize_ripple(
+    constraints: list[sip.ForAll], size: int, term_size: Callable[[Array, sip.Result], Any]
+) -> sip.Result:
+    """x is `size` coefficients and then the error bound, which `constraints` keep above the error.
+
+    `solve` takes `tol` as absolute below one, so a rough solve comes first, to find the error's
+    size. `term_size(coefficients, result)` is the sum of the magnitudes that make up the error.
+    """
+    problem = sip.Problem(lambda x: x[-1], constraints)
+    rough = lax.stop_gradient(sip.solve(problem, np.zeros(size + 1), tol=1e-6))
+    if is_known(rough.status) and rough.status not in (sip.Status.SOLVED, sip.Status.STALLED):
+        return solved(rough)
+    floor = _ROUNDING * lax.stop_gradient(term_size(rough.x[:-1], rough))
+    accuracy = jnp.fmax(jnp.fmax(_RELATIVE_TOL * rough.lower_bound, floor), 1e-300)
+    return solved(sip.solve(problem, rough.x, tol=accuracy / jnp.fmax(1.0, rough.fun)))
