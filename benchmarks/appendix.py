@@ -77,6 +77,12 @@ PRINTED = {
     "bank-box-10": Printed(1.01e-2, None, 7906),
     "bank-box-14": Printed(6.54e-2, None, 16278),
 }
+# The factors of mu and epsilon, where the appendix departs from the tables.
+FACTORS = {
+    **dict.fromkeys(["7.1-8", "bank-ar2-14", "bank-box-14"], (0.3, 0.27)),
+    **dict.fromkeys(["7.1-9", "bank-ar1-14"], (0.4, 0.38)),
+    **dict.fromkeys(["7.2-14", "7.2-15"], (0.4, 0.33)),
+}
 BANK_TOL = 1e-5
 COMPARED = ("7.1-5", "7.1-9", "7.2-12", "7.4-6-3", "7.5-12-2", "bank-ar1-14")
 
@@ -128,7 +134,9 @@ def thesis_options(name):
         prox = dict(prox=0.01, prox_factor=0.8 if name < "7.5" else 0.5, prox_min=1e-5)
         # The thesis reaches its first mu by unrecorded steps from mu = 1.
         return dict(mu=1.25, epsilon=0.01, max_radius=1, multi_step=False, **prox)
-    return dict(mu=1, epsilon=1e-3, max_radius=1)
+    mu_factor, epsilon_factor = FACTORS.get(name, (0.2, 0.15))
+    factors = dict(mu_factor=mu_factor, epsilon_factor=epsilon_factor)
+    return dict(mu=1, epsilon=1e-3, max_radius=1, **factors)
 
 
 def solve(name, qp, cubes):

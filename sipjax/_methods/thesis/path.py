@@ -15,6 +15,8 @@ from .merit import Merit
 from .options import Proximal
 
 _EPSILON_OVER_MU = 0.05
+_PROX_OVER_MU = 0.01
+"""As in the first steps of Examples 7.4 and 7.5."""
 _MAX_BOXES = 2_000
 _MAX_CUBES = 20_000
 _MAX_PROVED_CUBES = 300
@@ -47,7 +49,7 @@ class Path:
         self.ceilings = 2 * scales.spans[:-1] if bounded else np.full(center.tops.size, np.inf)
         self.prox, self.metric = 0.0, np.ones(center.y.size)
         if isinstance(options, Proximal):
-            self.prox = options.prox or self.mu
+            self.prox = options.prox or _PROX_OVER_MU * self.mu
             self.metric = self.metric if options.prox else scales.variables**-2.0
 
     def stages(self) -> Iterator[Stage]:
