@@ -7,7 +7,7 @@ demo: .venv/core.stamp
 	$(BIN)/python -m sipjax
 
 test: .venv/test.stamp
-	$(BIN)/python -m pytest -n 2 --dist loadfile -q
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q
 
 lint: .venv/test.stamp .venv/lint.stamp
 	$(BIN)/ruff check .

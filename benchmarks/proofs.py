@@ -1,30 +1,17 @@
 """The cost of proving a solution feasible, in warm solves."""
 
 import functools
-import statistics
-import time
-
-import jax
 
 import sipjax as sip
 from sipjax import problems
+
+from .measure import warm_seconds
 
 CASES = {
     1: ["7.1-5", "7.1-9", "7.2-10", "7.5-12-3", "dax1", "bank-ar1-4", "bank-box-14", "exp", "abs"],
     2: ["watson8", "surface"],
     3: ["volume"],
 }
-REPEATS = 7
-
-
-def warm_seconds(run):
-    """The median time of `run`, after a first call that may compile."""
-    times = []
-    for _ in range(REPEATS + 1):
-        start = time.perf_counter()
-        jax.block_until_ready(run())
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[1:])
 
 
 def main():

@@ -65,7 +65,7 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
         return _exchange(flat, settings, x0, None)[0]
     if not isinstance(settings.method, Exchange):
         _require_values((flat, x0, settings.tol), 'Use method="exchange", which is pure JAX.')
-        with jax.ensure_compile_time_eval():
+        with jax.core.eval_context():
             run = functools.partial(_thesis, flat, settings)
             return solve_until_proved(flat, x0, run, settings.tol) if settings.certify else run(x0)
 
@@ -78,7 +78,7 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
         solutions.append(solution)
         return result
 
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         result = solve_until_proved(known_flat, known_x0, run_exchange, settings.tol)
     return _with_derivatives(flat, result, solutions[-1]) if is_traced(flat) else result
 

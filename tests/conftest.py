@@ -5,8 +5,40 @@ clear these flags and run the fully optimized code.
 """
 
 import os
+import subprocess
+import sys
+
+import pytest
 
 os.environ.setdefault(
     "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever XLA compiles something."""
+    import jax
+
+    events = []
+
+    def listen(name, seconds, **_):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Run a new interpreter outside the checkout, as a user's shell would."""
+
+    def run(*arguments, **variables):
+        environment = {k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_"))}
+        options = {"cwd": tmp_path, "env": environment | variables, "text": True}
+        return subprocess.run([sys.executable, *arguments], capture_output=True, **options)
+
+    return run

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from .._methods.exchange import Solution
 from .._model.flat import Flat
@@ -32,7 +33,7 @@ def _minimizer(flat: Flat, known: tuple[Solution, Array], x: Array) -> Array:
 def _minimizer_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     flat, (solution, poison), _ = primals
     active, unknowns = _linearization(flat, solution)
-    change = _response(flat, tangents[0], active, unknowns, solution)
+    change = _response(flat, _times(poison, tangents[0]), active, unknowns, solution)
     return _minimizer(*primals), poison * change.x
 
 
@@ -45,8 +46,15 @@ def _minimum(flat: Flat, known: tuple[Solution, Array], fun: Array) -> Array:
 def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     flat, (solution, poison), _ = primals
     active, unknowns = _linearization(flat, solution)
-    _, change = eqx.filter_jvp(lambda f: lagrangian(f, active, unknowns), (flat,), (tangents[0],))
+    _, change = eqx.filter_jvp(
+        lambda f: lagrangian(f, active, unknowns), (flat,), (_times(poison, tangents[0]),)
+    )
     return _minimum(*primals), poison * change
+
+
+def _times(poison: Array, change: Flat) -> Flat:
+    """A mask on the way can stop a NaN, so it goes in at both ends: one for each mode."""
+    return jax.tree.map(lambda leaf: poison * leaf, change)
 
 
 def _linearization(flat: Flat, solution: Solution) -> tuple[ActiveSet, Unknowns]:
@@ -88,7 +96,16 @@ def _response(
     )
     _, apply = jax.linearize(lambda u: _conditions(flat, active, u), unknowns)
     solve = _least_squares_solver(apply, unknowns, solution.whitening)
-    return lax.custom_linear_solve(apply, push, lambda _, right: solve(right), symmetric=True)
+    # JAX transposes a linear solve only if its whole right side varies, so that is one vector.
+    right, unravel = ravel_pytree(push)
+    return unravel(
+        lax.custom_linear_solve(
+            lambda vector: ravel_pytree(apply(unravel(vector)))[0],
+            right,
+            lambda _, vector: ravel_pytree(solve(unravel(vector)))[0],
+            symmetric=True,
+        )
+    )
 
 
 def _least_squares_solver(

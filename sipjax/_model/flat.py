@@ -25,7 +25,9 @@ NO_INDEX = Points(np.zeros((1, 0)))
 Member = tuple[Traced, Any]
 
 
-class Family(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Family:
     """Inequalities with one program and one kind of set, compiled once however many they are.
 
     Each piece of a Union is a member of its own. `owners` holds each member's position in the
@@ -34,7 +36,7 @@ class Family(eqx.Module):
 
     shared: Member
     varying: Member
-    owners: tuple[int, ...] = eqx.field(static=True)
+    owners: tuple[int, ...] = jax.tree.static()
 
     def member(self, index: Array | int) -> Member:
         """The function and the set (a Region or Points) of one member."""
@@ -56,6 +58,8 @@ class Family(eqx.Module):
     @classmethod
     def of(cls, members: Sequence[Member], owners: tuple[int, ...]) -> "Family":
         treedef = jax.tree.structure(members[0])
+        if len(members) == 1:
+            return cls(members[0], jax.tree.unflatten(treedef, [None] * treedef.num_leaves), owners)
         columns = list(zip(*map(jax.tree.leaves, members), strict=True))
         differs = [any(item is not column[0] for item in column) for column in columns]
         shared = [None if flag else c[0] for c, flag in zip(columns, differs, strict=True)]
@@ -80,13 +84,15 @@ class Outline:
     may_fix_variables: bool
 
 
-class Flat(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Flat:
     objective: Traced
     families: tuple[Family, ...]
     equalities: tuple[Traced, ...]
     lower: Floats
     upper: Floats
-    outline: Outline = eqx.field(static=True)
+    outline: Outline = jax.tree.static()
 
     @property
     def size(self) -> int:

@@ -13,6 +13,8 @@ Floats = Any
 
 
 def is_traced(tree: PyTree) -> bool:
+    if isinstance(tree, np.ndarray):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

@@ -4,11 +4,11 @@ Functions that differ only in their numbers share one Program. They then share c
 and within a problem they are evaluated together.
 """
 
+import dataclasses
 import weakref
 from collections.abc import Hashable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -16,7 +16,7 @@ from jax.extend import core
 
 from .evaluation import evaluate
 from .fingerprint import Identity, array_key
-from .structure import computes_in_low_precision, shape_in_x
+from .structure import shape_in_x
 
 _PROGRAMS: "weakref.WeakValueDictionary[Hashable, Program]" = weakref.WeakValueDictionary()
 
@@ -29,13 +29,14 @@ class Program:
         self.jaxpr = jaxpr
         self.size: int = output.size
         self.shape = shape_in_x(jaxpr)
-        self.low_precision = computes_in_low_precision(jaxpr)
 
 
-class Traced(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
     """A function of the flat x and one t that returns a vector."""
 
-    program: Program = eqx.field(static=True)
+    program: Program = jax.tree.static()
     arrays: tuple[Any, ...]
     scalars: Any
     args: tuple[Any, ...]

@@ -1,4 +1,4 @@
-"""Read from a jaxpr how it depends on x, and whether it loses precision."""
+"""Read from a jaxpr how it depends on x, and whether it holds a silent mistake."""
 
 import enum
 from collections.abc import Sequence
@@ -54,6 +54,22 @@ def computes_in_low_precision(jaxpr: core.Jaxpr) -> bool:
         if not inner and not only_moves and any(map(_is_narrow_float, eqn.outvars)):
             return True
     return False
+
+
+def index_out_of_range(jaxpr: core.Jaxpr) -> tuple[int, int] | None:
+    """A constant index and the length of an axis that it misses. JAX would clamp it in silence."""
+    indices = {}
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "lt" and all(isinstance(v, core.Literal) for v in eqn.invars):
+            indices[eqn.outvars[0]] = eqn.invars[0].val  # type: ignore[union-attr]
+        operands: list[Any] = [v if isinstance(v, core.Var) else None for v in eqn.invars]
+        if eqn.primitive.name == "select_n" and operands[0] in indices:
+            indices[eqn.outvars[0]] = indices[operands[0]]
+        if eqn.primitive.name == "dynamic_slice" and operands[0] is not None:
+            for start, length in zip(operands[1:], operands[0].aval.shape, strict=True):
+                if not -length <= indices.get(start, 0) < length:
+                    return int(indices[start]), length
+    return None
 
 
 def _is_narrow_float(var: Any) -> bool:

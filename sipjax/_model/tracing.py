@@ -17,6 +17,7 @@ from .inputs import PyTree, as_data, is_traced
 from .layout import Layout
 from .problem import Function
 from .program import Traced, separate
+from .structure import computes_in_low_precision, index_out_of_range
 
 _CACHE_SIZE = 128
 _cache: collections.OrderedDict[Hashable, list[Traced]] = collections.OrderedDict()
@@ -110,7 +111,12 @@ def _trace(request: Request, layout: Layout, rebuild: Function, signature: tuple
     x = jax.ShapeDtypeStruct((layout.size,), np.float64)
     t = jax.ShapeDtypeStruct((0,) if request.t_shape is None else request.t_shape, np.float64)
     traced = separate(jax.make_jaxpr(flat_function)(x, t, *signature))
-    if traced.program.low_precision:
+    if missed := index_out_of_range(traced.program.jaxpr):
+        raise ValueError(
+            f"{request.label} takes index {missed[0]} of an axis of length {missed[1]}. "
+            "Check the index, and that x0 has an entry for every variable."
+        )
+    if computes_in_low_precision(traced.program.jaxpr):
         warnings.warn(
             f"{request.label} computes in float32 or less, which is good to 7 digits at most, "
             "so the solve may stall. Remove the cast, or make its arrays float64.",

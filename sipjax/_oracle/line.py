@@ -12,19 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+
 _MAX_ROUNDS = 120
 _HALF_ULP = 0.6 * float(np.finfo(float).eps)
 
 
-class _Bracket(NamedTuple):
-    """left <= best <= right. An unknown slope is NaN, and `spacing` is 0 once a peak is settled."""
+class _End(NamedTuple):
+    """An unknown value is -inf, and an unknown slope NaN."""
 
-    left: Array
-    left_value: Array
-    left_slope: Array
-    right: Array
-    right_value: Array
-    right_slope: Array
+    t: Array
+    value: Array
+    slope: Array
+
+
+class _Bracket(NamedTuple):
+    """left.t <= best <= right.t. Once a peak is settled, `spacing` is 0 and `guess` is the peak."""
+
+    left: _End
+    right: _End
     best: Array
     best_value: Array
     guess: Array
@@ -38,85 +43,85 @@ def climb_line(
     right: Array,
     wanted: Array,
     tol: Array,
+    relative_tol: Array | float,
 ) -> tuple[Array, Array]:
-    """The highest point of each bracket to within `tol`, and its value.
+    """The highest point of each bracket and its value, to within the larger of the tolerances.
 
     `evaluate` maps a (3, K) array of points to their values.
     """
     near = jnp.minimum(start - left, right - start)
     spacing = jnp.where(wanted, jnp.maximum(near, 1e-5 * (right - left)) + 1e-300, 0.0)
     low, unknown = jnp.full_like(start, -jnp.inf), jnp.full_like(start, jnp.nan)
-    first = _Bracket(left, low, unknown, right, low, unknown, start, low, start, spacing)
+    ends = _End(left, low, unknown), _End(right, low, unknown)
 
-    # One stacked array compiles to one kernel, where ten arrays would take ten.
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rounds, stacked = state
-        old = _Bracket(*stacked)
+    def step(state: tuple[Array, _Bracket]) -> tuple[Array, _Bracket]:
+        rounds, old = state
         offsets = np.array([[-1.0], [0.0], [1.0]]) * old.spacing
-        points = jnp.clip(old.guess + offsets, old.left, old.right)
-        new = _narrow(old, points, evaluate(points), tol, rounds)
-        return rounds + 1, jnp.where(old.spacing > 0, jnp.stack(new), stacked)
+        points = jnp.clip(old.guess + offsets, old.left.t, old.right.t)
+        return rounds + 1, _narrow(old, points, evaluate(points), tol, relative_tol, rounds)
 
-    def is_open(state: tuple[Array, Array]) -> Array:
-        return (state[0] < _MAX_ROUNDS) & jnp.any(state[1][-1] > 0)
+    def is_open(state: tuple[Array, _Bracket]) -> Array:
+        return (state[0] < _MAX_ROUNDS) & (jnp.max(state[1].spacing) > 0)
 
-    last = _Bracket(*lax.while_loop(is_open, step, (jnp.int32(0), jnp.stack(first)))[1])
-    return last.best, last.best_value
+    last = lax.while_loop(
+        is_open, step, (jnp.int32(0), _Bracket(*ends, start, low, start, spacing))
+    )[1]
+    return last.guess, jnp.where(wanted, last.best_value, -jnp.inf)
 
 
-def _narrow(old: _Bracket, points: Array, values: Array, tol: Array, rounds: Array) -> _Bracket:
-    (t0, t1, t2), (v0, v1, v2) = points, values
-    rise, fall = (v1 - v0) / (t1 - t0), (v2 - v1) / (t2 - t1)
-    top = jnp.maximum(v1, jnp.maximum(v0, v2))
-    improved = top >= old.best_value
-    on_top = improved & (v1 == top)
-    best = jnp.where(on_top, t1, jnp.where(improved, jnp.where(v2 > v0, t2, t0), old.best))
-    best_value = jnp.maximum(top, old.best_value)
+def _narrow(
+    old: _Bracket,
+    points: Array,
+    values: Array,
+    tol: Array,
+    relative_tol: Array | float,
+    rounds: Array,
+) -> _Bracket:
+    best_value = jnp.maximum(jnp.max(values, axis=0), old.best_value)
+    on_top = values[1] == best_value
+    highest = jnp.max(jnp.where(values == best_value, points, -jnp.inf), axis=0)
+    best = jnp.where(on_top, points[1], jnp.where(highest > -jnp.inf, highest, old.best))
+    rise, fall = (values[1:] - values[:-1]) / (points[1:] - points[:-1])
+    left = _nearest_end(old.left, points, values, (jnp.nan, rise, fall), points < best)
+    right = _nearest_end(
+        old.right, points[::-1], values[::-1], (jnp.nan, fall, rise), points[::-1] > best
+    )
+    width, tol = right.t - left.t, jnp.maximum(tol, relative_tol * jnp.abs(best_value))
 
-    # The sample nearest to the best point on each side becomes that side's end.
-    def nearest(end: Array, *candidates: Array) -> Array:
-        return jnp.where(t2 < best, candidates[2], jnp.where(
-            t1 < best, candidates[1], jnp.where(t0 < best, candidates[0], end)))  # fmt: skip
-
-    def nearest_right(end: Array, *candidates: Array) -> Array:
-        return jnp.where(t0 > best, candidates[0], jnp.where(
-            t1 > best, candidates[1], jnp.where(t2 > best, candidates[2], end)))  # fmt: skip
-
-    left, left_value = nearest(old.left, *points), nearest(old.left_value, *values)
-    right, right_value = nearest_right(old.right, *points), nearest_right(old.right_value, *values)
-    left_slope = nearest(old.left_slope, jnp.nan, rise, fall)
-    right_slope = nearest_right(old.right_slope, rise, fall, jnp.nan)
-    width = right - left
-
-    sharpness = 2 * (rise - fall) / (t2 - t0)
-    vertex = (t0 + t1) / 2 + rise / sharpness
-    meeting = left + (right_value - left_value - right_slope * width) / (left_slope - right_slope)
+    sharpness = 2 * (rise - fall) / (points[2] - points[0])
+    vertex = (points[0] + points[1]) / 2 + rise / sharpness
+    meeting = left.t + (right.value - left.value - right.slope * width) / (left.slope - right.slope)
     # Every fourth round bisects, so the bracket shrinks whatever the function does.
     free = (rounds & 3) != 3
-    is_smooth = (sharpness > 0) & (vertex > left) & (vertex < right) & (free | on_top)
-    is_kink = free & (meeting > left) & (meeting < right)
-    guess = jnp.where(is_smooth, vertex, jnp.where(is_kink, meeting, (left + right) / 2))
+    is_smooth = (sharpness > 0) & (vertex > left.t) & (vertex < right.t) & (free | on_top)
+    is_kink = free & (meeting > left.t) & (meeting < right.t)
+    guess = jnp.where(is_smooth, vertex, jnp.where(is_kink, meeting, (left.t + right.t) / 2))
     spacing = jnp.where(is_smooth, jnp.minimum(jnp.sqrt(tol / sharpness), width / 8), width / 1024)
     resolution = _HALF_ULP * jnp.abs(best) + 1e-300
 
     # Under a concave function, each chord to the best point bounds the gain on the other side.
-    before, after = best - left, right - best
-    flat_left = (best_value - left_value) * after**2 <= tol * before * after
-    flat_right = (best_value - right_value) * before**2 <= tol * before * after
-    at_end = on_top & ((before == 0) | (after == 0)) & (rounds == 0)
-    is_flat = (flat_left & flat_right) | at_end
-    settled = is_flat | (width <= 4 * resolution) | ~jnp.isfinite(best_value)
-    best = jnp.where(is_flat & is_smooth & on_top, vertex, best)
-    spacing = jnp.where(settled, 0.0, jnp.maximum(spacing, resolution))
-    return _Bracket(
-        left,
-        left_value,
-        left_slope,
-        right,
-        right_value,
-        right_slope,
-        best,
-        best_value,
-        guess,
-        spacing,
+    ratio = (best - left.t) / (right.t - best)
+    is_flat = (best_value - left.value <= tol * ratio) & ((best_value - right.value) * ratio <= tol)
+    is_flat |= on_top & ((best == left.t) | (best == right.t)) & (rounds == 0)
+    settled = (
+        is_flat
+        | (width <= 4 * resolution)
+        | ~jnp.isfinite(best_value)
+        | (rounds + 1 == _MAX_ROUNDS)
     )
+    guess = jnp.where(settled, jnp.where(is_flat & is_smooth & on_top, vertex, best), guess)
+    spacing = jnp.where(settled | (old.spacing == 0), 0.0, jnp.maximum(spacing, resolution))
+    return _Bracket(
+        left, right, best, best_value, jnp.where(old.spacing > 0, guess, old.guess), spacing
+    )
+
+
+def _nearest_end(old: _End, points: Array, values: Array, slopes: tuple, outside: Array) -> _End:
+    """The last of the samples that lie `outside` the best point, or else the old end."""
+    end = old
+    for i in range(3):
+        sample = points[i], values[i], slopes[i]
+        end = _End(
+            *(jnp.where(outside[i], new, kept) for new, kept in zip(sample, end, strict=True))
+        )
+    return end

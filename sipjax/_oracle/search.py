@@ -36,6 +36,12 @@ def peak_values(family: Family, x: Array, peaks: Peaks) -> Array:
     return jax.vmap(lambda *peak: value_at(family, x, *peak))(*peaks[:3])
 
 
+def repeated(peaks: Peaks, points: Array) -> Peaks:
+    """Each peak's function at several rows of scalar points. One long axis vectorizes best."""
+    member, component = (jnp.tile(field, len(points)) for field in peaks[:2])
+    return Peaks(member, component, points.ravel(), jnp.zeros(points.size))
+
+
 def search(
     family: Family,
     x: Array,
@@ -43,11 +49,13 @@ def search(
     *,
     fine: Array | bool = False,
     tol: Array | float | None = None,
+    relative_tol: Array | float = 0.0,
     seeds: Peaks | None = None,
 ) -> Peaks:
     """Climb every local maximum of the grid to within `tol`, and keep the `grid.keep` highest.
 
     `seeds` are `grid.keep` further places to climb from. A `tol` of None or NaN is rounding level.
+    On an interval, a peak is also settled once it is within `relative_tol` of its own height.
     """
     count = grid.count(jnp.asarray(fine))
     values = scan(family, x, grid, count)
@@ -67,7 +75,7 @@ def search(
         starts = _at_places(family, grid, places, count, jnp.where(wanted < ranks[-1], 0, -jnp.inf))
         if seeds is not None:
             starts = jax.tree.map(lambda a, b: jnp.where(first < 0, a, b), seeds, starts)
-        climbed = _climb(family, x, starts, count, grid, jnp.asarray(tol))
+        climbed = _climb(family, x, starts, count, grid, jnp.asarray(tol), relative_tol)
         return first + grid.keep, _highest(family, best, climbed, may_repeat)
 
     start = jnp.int32(0 if seeds is None else -grid.keep)
@@ -127,13 +135,22 @@ def _best_of_blocks(family: Family, grid: Grid, values: Array, count: Array) -> 
     return _at_places(family, grid, places, count, jnp.max(blocks, axis=1))
 
 
-def _climb(family: Family, x: Array, starts: Peaks, count: Array, grid: Grid, tol: Array) -> Peaks:
+def _climb(
+    family: Family,
+    x: Array,
+    starts: Peaks,
+    count: Array,
+    grid: Grid,
+    tol: Array,
+    relative_tol: Array | float,
+) -> Peaks:
     wanted = starts.values > -jnp.inf
     if isinstance(family.example_set, Interval):
 
         def evaluate(points: Array) -> Array:
-            values = jax.vmap(lambda t: peak_values(family, x, starts._replace(points=t)))(points)
-            return nan_as_inf(values)
+            return nan_as_inf(peak_values(family, x, repeated(starts, points))).reshape(
+                points.shape
+            )
 
         def neighbours(member: Array, t: Array) -> tuple[Array, Array]:
             interval = family.member(member)[1]
@@ -143,7 +160,7 @@ def _climb(family: Family, x: Array, starts: Peaks, count: Array, grid: Grid, to
             return jnp.minimum(left, t), jnp.maximum(right, t)
 
         left, right = jax.vmap(neighbours)(starts.member, starts.points)
-        points, values = climb_line(evaluate, left, starts.points, right, wanted, tol)
+        points, values = climb_line(evaluate, left, starts.points, right, wanted, tol, relative_tol)
         return starts._replace(points=points, values=values)
 
     cell = 1.5 / count if grid.is_lattice else 0.25

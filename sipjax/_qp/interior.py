@@ -14,6 +14,7 @@ from jax import Array, lax
 from .interface import QP, QPSolution
 
 _MAX_ITERATIONS = 60
+_SMALL_PRODUCT = 8_000
 
 
 class _Iterate(NamedTuple):
@@ -54,7 +55,7 @@ def solve_interior(
         dual = hessian @ x + linear + y @ rows
         primal = rows @ x + s - limits - softness * y
         damping = 1 / (s + softness * y)
-        normal = hessian + (rows.T * (y * damping)) @ rows
+        normal = hessian + _weighted_gram(rows, y * damping)
         # Inflating the diagonal by its own rounding error keeps the factorization alive.
         inflation = 2e-16 * np.sqrt(size + count)
         factor = lax.linalg.cholesky(
@@ -72,7 +73,7 @@ def solve_interior(
 
         _, ds, dy, blocking = newton(-s * y)
         length = 1 / jnp.maximum(blocking, 1.0)
-        centering = (1 - length) ** 2.5
+        centering = (1 - length) ** 2 * jnp.sqrt(1 - length)
         second_order = jnp.minimum(1.0, 4 * length) * ds * dy
         dx, ds, dy, blocking = newton(centering * (s @ y) / count - s * y - second_order)
         length = 1 / jnp.maximum(blocking / jnp.clip(1 - centering, 0.99, 0.9999), 1.0)
@@ -95,6 +96,13 @@ def solve_interior(
 
     last = lax.while_loop(is_open, step, first)
     return QPSolution(last.x, last.multipliers, last.iterations)
+
+
+def _weighted_gram(rows: Array, weights: Array) -> Array:
+    """A small product is quicker as a loop than as a call to the threaded matrix library."""
+    if rows.size * rows.shape[1] <= _SMALL_PRODUCT:
+        return jnp.sum((weights[:, None] * rows)[:, :, None] * rows[:, None, :], axis=0)
+    return (rows.T * weights) @ rows
 
 
 def _solve_factored(factor: Array, right: Array) -> Array:

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from .. import _compile
-from .._model.evaluation import evaluate
 from .._model.flat import Flat, flatten
 from .._model.inputs import Floats, PyTree
 from .._model.problem import Problem
@@ -54,7 +53,7 @@ class Job(eqx.Module):
 
     def member(self, params: PyTree, index: Any) -> tuple[Flat, Floats]:
         inputs = [leaf[index] for leaf in jax.tree.leaves(params)]
-        leaves = evaluate(self.builder.program.jaxpr, self.builder.constants, inputs)
+        leaves = jax.core.eval_jaxpr(self.builder.program.jaxpr, self.builder.constants, *inputs)
         return jax.tree.unflatten(self.treedef, map(jnp.asarray, leaves))
 
 

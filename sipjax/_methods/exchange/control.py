@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+
 MAX_PINCHES = 3
 """The margin shrinks each time that no point has room for it. After this many times it is 0."""
 
@@ -68,7 +69,7 @@ class Controls(NamedTuple):
     pinches: Array
     has_no_interior: Array
     null_steps: Array
-    went_uphill: Array
+    debt: Array
 
 
 def penalty(force: Array, is_curved: bool) -> Array:
@@ -94,11 +95,11 @@ def judge(
     """`fall` is how much lower the objective is at the trial point, and `violation` is its own."""
     predicted = controls.fraction * forecast.gain
     actual = fall + forecast.penalty * (forecast.violation - violation)
-    # A good Newton step often raises the merit, so one step may climb if the next one falls.
+    # A good Newton step often raises the merit, so a step may climb, and leave a debt to repay.
     # It may climb far if the functions are piecewise affine, since their cuts are exact anywhere.
-    allowed = jnp.where(controls.went_uphill, 1e-3, -1.0 if is_curved else -30.0)
+    allowed = jnp.where(controls.debt > 0.1 * controls.target, 1e-3, -1.0 if is_curved else -30.0)
     is_serious = is_finite & (~started | (actual >= allowed * predicted - 0.1 * controls.target))
-    is_descent = is_serious & (actual > controls.target)
+    is_descent = is_serious & (actual > controls.debt + controls.target + 10 * forecast.rounding)
     return Judgement(is_finite, is_serious, is_descent, actual, predicted)
 
 
@@ -150,6 +151,7 @@ def adapt(
     damping = jnp.where(started & (idle_steps % 16 != 15), factor * old.damping, 1.0)
     is_taut = (serious & (forecast.tension > 0.2 * jnp.abs(predicted))) | (idle_steps % 8 == 7)
     leash = jnp.minimum(jnp.where(is_taut, 30.0, 1.0) * old.leash, 1e60)
+    debt = old.debt - jnp.where(serious, actual, 0.0)
     return Controls(
         leash=jnp.where(started, leash, 1e3),
         radius=jnp.where(started, radius, (5.0 if is_curved else 1e3) * extent),
@@ -166,5 +168,5 @@ def adapt(
         pinches=pinches,
         has_no_interior=old.has_no_interior | (started & forecast.is_stuck) | (margin == 0),
         null_steps=null_steps,
-        went_uphill=jnp.where(serious, started & (actual < -0.1 * target), old.went_uphill),
+        debt=jnp.where(started, jnp.clip(debt, 0.0, 30 * jnp.abs(predicted)), 0.0),
     )

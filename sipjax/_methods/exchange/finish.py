@@ -137,7 +137,7 @@ def _solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
     multipliers = jnp.where(binds, step.multipliers, 0.0)
     home = _peak_of_each_cut(plan, pool)
     snapped = pool[home]
-    merged = jnp.zeros(count).at[home].add(multipliers[:count])
+    merged = jnp.sum(jnp.where(home == np.arange(count)[:, None], multipliers[:count], 0.0), axis=1)
     pieces, touches = [], []
     for part in plan.parts:
         peaks = snapped.peaks(part)

@@ -53,6 +53,7 @@ class State(NamedTuple):
     culprit: Site
     started: Array
     wants_fine: Array
+    fine_searches: Array
     reason: Array
     steps: Array
     qp_iterations: Array
@@ -107,7 +108,9 @@ def _advance(task: Task, old: State) -> State:
         is_curved=plan.is_curved,
     )
     center = _select(judgement.is_serious, trial.point, old.center)
-    pool = update_pool(plan, cuts, seen, old.step, judgement.is_serious, old.controls.target)
+    pool = update_pool(
+        plan, cuts, seen, trial.point.bends, old.step, judgement.is_serious, old.controls.target
+    )
     peaks, size = pool[:new_cuts], jnp.maximum(1.0, jnp.abs(center.fun))
 
     # The multipliers of contradictory cuts are a direction, and their size means nothing.
@@ -120,10 +123,22 @@ def _advance(task: Task, old: State) -> State:
     if plan.is_curved:
         floor = _weight_floor(peaks, center, old, judgement.predicted, size)
         hessian = lagrangian_hessian(plan, center.x, peaks, jnp.maximum(weights, floor))
-    is_stale = ~started | has_outgrown_metric(plan, cuts, seen)
+    no_interior = old.controls.has_no_interior
+    pinch = jnp.where(
+        no_interior,
+        (multipliers[:pool_size, None] * old.pool.slope)[jnp.argmax(old.step.duals[:pool_size])],
+        0.0,
+    )
+    is_stale = (
+        ~started
+        | has_outgrown_metric(plan, cuts, seen)
+        | (no_interior & (old.forecast.force > 1e4))
+    )
     metric = lax.cond(
         is_finite & (is_stale | (judgement.is_serious & plan.is_curved)),
-        lambda: make_metric(flat, center.x, _shaping_cuts(task, pool), gradient, hessian, size),
+        lambda: make_metric(
+            plan, center.x, _shaping_cuts(task, pool), gradient, hessian, pinch, size
+        ),
         lambda: old.metric,
     )
 
@@ -178,12 +193,21 @@ def _advance(task: Task, old: State) -> State:
     reason = jnp.where(is_last & (reason == Reason.RUNNING), Reason.MAX_STEPS, reason)
     is_answer = (reason >= Reason.SOLVED) & (reason < Reason.INFEASIBLE)
     is_tie = (here.error == old.best.error) & (center.fun <= old.best.fun)
-    is_best = is_answer | (reason == Reason.UNBOUNDED) | (here.error < old.best.error) | is_tie
+    is_closer = controls.has_no_interior & (here.error <= task.tol)
+    is_best = (
+        is_answer
+        | is_closer
+        | (reason == Reason.UNBOUNDED)
+        | (here.error < old.best.error)
+        | is_tie
+    )
     best = Best(center.x, center.fun, here.violation, here.error, here.site)
 
     # Convergence is quadratic, so this is about the gain that will be left after the next step.
     gain = jnp.abs(forecast.gain)
-    next_gain = gain * jnp.clip(gain / jnp.abs(judgement.predicted), 1e-3, 0.3) ** 2
+    next_gain = gain * jnp.clip(gain / jnp.abs(judgement.predicted), 0.015, 0.3) ** 2
+    # If the fine grids keep turning the answer down, they see what the coarse ones miss.
+    fine_searches = old.fine_searches + old.wants_fine
     return State(
         center=center,
         pool=pool,
@@ -195,7 +219,8 @@ def _advance(task: Task, old: State) -> State:
         best=_select(has_center & is_best, best, old.best),
         culprit=_select(is_finite, old.culprit, trial.culprit),
         started=has_center,
-        wants_fine=has_center & (old.wants_fine | (next_gain <= 3 * controls.target)),
+        wants_fine=has_center & ((fine_searches > 3) | (next_gain <= 3 * controls.target)),
+        fine_searches=fine_searches,
         reason=reason,
         steps=steps,
         qp_iterations=old.qp_iterations + evidence.iterations,
@@ -293,12 +318,13 @@ def _first_state(task: Task, max_steps: int, reason: Array) -> State:
         ),
         step=Step(0 * ones, rows, rows, rows),
         forecast=Forecast(*[one] * 8, no, no),
-        controls=Controls(*[one] * 10, zero, no, zero, no),
+        controls=Controls(*[one] * 10, zero, no, zero, one),
         progress=Progress(-jnp.inf * one, one, one, zero, one),
         best=Best(task.x0, jnp.nan * one, jnp.nan * one, jnp.inf * one, site),
         culprit=site,
         started=no,
         wants_fine=no,
+        fine_searches=zero,
         reason=jnp.asarray(reason, float),
         steps=zero,
         qp_iterations=zero,

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from ..._model.flat import Flat
 from .cuts import Cuts
+from .plan import Plan
 
 _NULL = 1e-13
 """A direction that changes the cuts less than this, relatively, changes nothing but rounding."""
@@ -44,16 +45,29 @@ def equality_rows(flat: Flat) -> Array:
 
 
 def make_metric(
-    flat: Flat, x: Array, cuts: Cuts, gradient: Array, hessian: Array | None, size: Array
+    plan: Plan,
+    x: Array,
+    cuts: Cuts,
+    gradient: Array,
+    hessian: Array | None,
+    pinch: Array,
+    size: Array,
 ) -> Metric:
-    """`size` is a change in the objective that counts as large."""
+    """`size` is a change in the objective that counts as large.
+
+    With no interior, two cuts close on each other until rounding makes them parallel. `pinch` is
+    one of their slopes times its multiplier; short units along it open the angle again.
+    """
+    flat = plan.flat
     rows, equalities = jnp.concatenate([cuts.slope, gradient[None]]), equality_rows(flat)
     fixed = flat.lower == flat.upper if flat.outline.may_fix_variables else np.zeros(x.size, bool)
     rows, equalities = jnp.where(fixed, 0.0, rows), jnp.where(fixed, 0.0, equalities)
-    relative = _equilibrate(jnp.concatenate([rows, equalities]), cuts)
+    relative = _equilibrate(plan, jnp.concatenate([rows, equalities]), cuts.tag)
     scales, reach = _units(x, relative, rows[-1], hessian, size)
 
     stack = _unit_rows(rows * scales) * np.sqrt(x.size / len(rows))
+    pinch = jnp.where(fixed, 0.0, pinch) * scales / size
+    stack = jnp.concatenate([stack, pinch[None] / (1 + pinch @ pinch) ** 0.2])
     if hessian is not None:
         stack = jnp.concatenate([stack, convex_root(hessian, scales) / jnp.sqrt(size)])
     restore, pinned = jnp.zeros((x.size, 0)), jnp.diag(jnp.asarray(fixed, float))
@@ -68,7 +82,7 @@ def make_metric(
     if is_pinned:
         stack = jnp.concatenate([stack - stack @ pinned, pinned])
 
-    _, singular, axes = jnp.linalg.svd(stack, full_matrices=False)
+    singular, axes = _singular_axes(stack)
     top = jnp.where(singular[0] > 0, singular[0], 1.0)
     singular = jnp.where(singular > _NULL * top, jnp.maximum(singular, top / _MAX_STRETCH), top)
     basis, idle = axes.T / singular, pinned
@@ -114,15 +128,40 @@ def _unit_rows(rows: Array) -> Array:
     return rows * jnp.where(squares > 0, lax.rsqrt(squares), 0.0)
 
 
-def _equilibrate(rows: Array, cuts: Cuts) -> Array:
+def _singular_axes(stack: Array) -> tuple[Array, Array]:
+    """The singular values and right singular vectors.
+
+    LAPACK shares a tall matrix among threads in pieces so small that a busy machine makes it a
+    thousand times slower. Two rounds of shifted Cholesky QR reduce it to a square by products alone.
+    """
+    count, size = stack.shape
+    if count * size > 8000:
+        triangle = identity = jnp.eye(size)
+        for _ in range(2):
+            gram = stack.T @ stack
+            shift = 1e-15 * jnp.trace(gram) + 1e-200
+            lower = lax.linalg.cholesky(gram + shift * identity, symmetrize_input=False)
+            stack = (
+                stack @ lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).T
+            )
+            triangle = lower.T @ triangle
+        stack = triangle
+    return jnp.linalg.svd(stack, full_matrices=False)[1:]
+
+
+def _equilibrate(plan: Plan, rows: Array, tags: Array) -> Array:
     """Column scales that, with row scales, bring the nonzero entries to mean square one.
 
-    `rows` begins with the slopes of `cuts`, and those of one function count as one row. The first
+    `rows` begins with cuts of these `tags`, and those of one function count as one row. The first
     pass sees only functions of t, which settles raw powers of t at once. A zero column gets 0.
     """
-    same = cuts.tag[:, None] == cuts.tag
-    group = jnp.concatenate([jnp.argmax(same, axis=1), np.arange(len(cuts), len(rows))])
-    squares = jax.ops.segment_sum(rows * rows, group, len(rows))
+    squares, count = rows * rows, len(tags)
+    varies = np.concatenate([np.full(part.functions, part.grid.fine > 1) for part in plan.parts])
+    if len(varies) < count:
+        grouped = jnp.where(np.arange(len(varies))[:, None] == tags, 1.0, 0.0) @ squares[:count]
+        squares = jnp.concatenate([grouped, squares[count:]])
+    else:
+        varies = jnp.asarray(varies)[tags.astype(int)]
     in_row, in_column = jnp.sum(squares > 0, axis=1), jnp.sum(squares > 0, axis=0)
     lengths = jnp.sum(squares, axis=1)
 
@@ -133,7 +172,6 @@ def _equilibrate(rows: Array, cuts: Cuts) -> Array:
         totals = jnp.where(totals > 0, totals, lengths)
         return jnp.where(totals > 1e-200, in_row / totals, 0.0), columns
 
-    place = jnp.sum(cuts.point, axis=1)
-    varies = jnp.pad(jnp.any(same & (place[:, None] != place), axis=1), (0, len(rows) - len(cuts)))
+    varies = jnp.pad(varies, (0, len(squares) - len(varies)))
     first = jnp.where(varies & (lengths > 1e-200), 1 / lengths, 0.0)
-    return jnp.sqrt(lax.fori_loop(0, 6, balance, (first, jnp.zeros(rows.shape[1])))[1])
+    return jnp.sqrt(lax.fori_loop(0, 4, balance, (first, jnp.zeros(rows.shape[1])))[1])

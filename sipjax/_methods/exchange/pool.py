@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._model.structure import Shape
 from .cuts import EMPTY, Cuts
 from .plan import Plan
+from .probe import Bends
 from .rows import Rows
 from .subproblem import Step
 
 
 def update_pool(
-    plan: Plan, cuts: Cuts, rows: Rows, step: Step, is_serious: Array, target: Array
+    plan: Plan, cuts: Cuts, rows: Rows, bends: Bends, step: Step, is_serious: Array, target: Array
 ) -> Cuts:
     """`cuts` and `rows` are the trial point's cuts followed by the pool that gave `step`."""
     new, order = plan.new_cuts, np.arange(len(cuts))
@@ -22,7 +24,7 @@ def update_pool(
     usefulness = step.duals / (jnp.maximum(step.slacks, 0.0) + 1e-3 * target)
     scores = jnp.concatenate([np.full(new, 1e3), jnp.log(usefulness[: len(cuts) - new] + 1e-300)])
     is_center = jnp.where(is_serious, order < new, (order >= new) & (order < 2 * new))
-    is_kept = (cuts.tag != EMPTY) & ~(is_serious & _is_superseded(plan, cuts, rows))
+    is_kept = (cuts.tag != EMPTY) & ~(is_serious & _is_superseded(plan, cuts, rows, bends))
     scores = jnp.where(is_center, -jnp.inf, jnp.where(is_kept, scores, -1e4))
     older = lax.top_k(scores.astype(np.float32), plan.old_cuts)[1]
     center = np.arange(new, dtype=np.int32) + jnp.where(is_serious, 0, new).astype(np.int32)
@@ -37,11 +39,18 @@ def has_outgrown_metric(plan: Plan, cuts: Cuts, rows: Rows) -> Array:
     return jnp.any((steepest > 0) & (rows.norms[:new] > 1e3 * steepest))
 
 
-def _is_superseded(plan: Plan, cuts: Cuts, rows: Rows) -> Array:
-    """Near copies of a new cut. They would share its multiplier and halve the Newton step."""
+def _is_superseded(plan: Plan, cuts: Cuts, rows: Rows, bends: Bends) -> Array:
+    """Near copies of a new cut. They would share its multiplier and halve the Newton step.
+
+    Where no curvature is modelled they stand in for it, and only exact copies go.
+    """
     new = plan.new_cuts
+    has_curvature = plan.by_slot(lambda part: part.family.program.shape == Shape.CURVED)
+    has_curvature = has_curvature | (jnp.max(bends.spans, axis=1) > 0)
     cosines = rows.directions @ rows.directions[:new].T
-    is_copy = (cuts.tag[:, None] == cuts.tag[:new]) & (cosines > 1 - 1e-7)
+    is_copy = (cuts.tag[:, None] == cuts.tag[:new]) & (
+        cosines > 1 - jnp.where(has_curvature, 1e-7, 1e-14)
+    )
     is_copy &= jnp.abs(rows.norms[:, None] - rows.norms[:new]) < 1e-3 * rows.norms[:new]
     is_finite_set = plan.by_slot(lambda part: part.grid.dimension == 0)
     if is_finite_set.any():

@@ -12,7 +12,7 @@ from ..._model.sets import Interval
 from ..._model.status import Reason
 from ..._oracle import Peaks, search
 from ..._oracle.region import local_model
-from ..._oracle.search import value_at
+from ..._oracle.search import repeated, value_at
 from .cuts import EMPTY, EPS, HUGE, Cuts, Site, is_sound, join, make_cuts, tangents
 from .plan import Part, Plan
 
@@ -48,9 +48,11 @@ class Probe(NamedTuple):
 
 def probe(plan: Plan, x: Array, fine: Array, tols: Array, seeds: Sequence[Peaks | None]) -> Probe:
     """`tols` and `seeds` have an entry for each part."""
-    groups, bends = [], []
+    groups, bends, rough = [], [], jnp.where(fine, 1e-10, 1e-5)
     for part, tol, seed in zip(plan.parts, tols, seeds, strict=True):
-        peaks = search(part.family, x, part.grid, fine=fine, tol=tol, seeds=seed)
+        peaks = search(
+            part.family, x, part.grid, fine=fine, tol=tol, relative_tol=rough, seeds=seed
+        )
         if isinstance(part.family.example_set, Interval):
             slopes, bend = _on_interval(part, x, peaks)
         else:
@@ -89,7 +91,8 @@ def _on_interval(part: Part, x: Array, peaks: Peaks) -> tuple[Array, Bends]:
         return jnp.clip(t + np.array([-1.0, 0.0, 1.0, 0.5]) * spacing, interval.lo, interval.hi)
 
     points = jax.vmap(stencil, out_axes=1)(peaks.member, peaks.points)
-    values, slopes = jax.vmap(lambda t: tangents(part, x, peaks._replace(points=t)))(points)
+    values, slopes = tangents(part, x, repeated(peaks, points))
+    values, slopes = values.reshape(points.shape), slopes.reshape(*points.shape, x.size)
     drop = 2 * values[1] - values[0] - values[2]
     noise = 8 * EPS * (jnp.abs(slopes[1]) @ jnp.abs(x) + jnp.abs(values[1]))
     # Halfway out, a parabola has fallen by a quarter and a kink by half.

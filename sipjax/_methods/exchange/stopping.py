@@ -87,7 +87,7 @@ def residual_loss(
 def track(
     old: Progress,
     fun: Array,
-    loss: Array,
+    full_loss: Array,
     evidence: Evidence,
     forecast: Forecast,
     controls: Controls,
@@ -97,10 +97,12 @@ def track(
     started: Array,
 ) -> Progress:
     """`moved` is how far the center went in this step."""
+    # Where steps have stopped helping, the bound settles for a tenth of the distance.
+    loss = full_loss * jnp.where(old.idle_steps > 2, 0.1, 1.0)
     latest, carried = fun + evidence.bound - loss, old.lower - old.lower_rate * moved
     is_credible = started & (carried <= fun + forecast.gain + controls.target)
     keeps = is_credible & (carried > latest) & (old.lower_rate < 1e-3)
-    distance = jnp.abs(forecast.gain) + loss
+    distance = jnp.abs(forecast.gain) + full_loss
     improved = is_descent | (distance < 0.5 * old.record) | ~started
     return Progress(
         lower=jnp.where(keeps, carried, latest),

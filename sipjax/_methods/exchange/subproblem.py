@@ -75,14 +75,14 @@ def solve_subproblem(
     margins, violation = rows.margins(controls.margin), jnp.max(rows.excess(controls.margin))
     far = 1e12 * (controls.radius + violation)
     limits = jnp.where(rows.norms > 0, jnp.minimum(-rows.distances - margins, far), far)
-    give = jnp.where(controls.margin > 0, controls.margin, 1e-6 * controls.target)
+    give = jnp.where(controls.margin > 0, controls.margin, 1e-9 * controls.target)
     z, duals, iterations = solve_interior(
         QP(hessian, linear, rows.directions, limits),
         QPSolution(jnp.zeros(len(linear)), jnp.minimum(guess * rows.norms, 10.0), jnp.int32(0)),
         controls.accuracy,
         scale=jnp.maximum(violation, controls.expected),
         dual_tol=jnp.maximum(10 * controls.accuracy, 1e-3 * controls.target) / reach,
-        softness=0.02 * give / jnp.clip(last_force, 1.0, 1e5),
+        softness=0.02 * give / jnp.clip(last_force, 1.0, 1e8),
         relative_tol=1e-2,
     )
     moved, inverse = rows.directions @ z, jnp.where(rows.norms > 0, 1 / rows.norms, 0.0)

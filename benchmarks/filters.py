@@ -1,0 +1,48 @@
+"""`apps.fir` beside two special-purpose designers. The ripple is measured by `freqz`."""
+
+import functools
+
+import numpy as np
+import pm_remez
+import scipy.signal
+
+from sipjax import apps
+
+from .measure import header, ms, row, timed
+from .scale import peak_megabytes
+
+DESIGNS = [
+    (31, [0, 0.2, 0.25, 0.5], [1, 0]),
+    (101, [0, 0.1, 0.13, 0.3, 0.33, 0.5], [0, 1, 0]),
+    (542, [0, 0.155, 0.2, 0.5], [1, 0]),
+    (1001, [0, 0.2, 0.205, 0.5], [1, 0]),
+]
+DESIGNERS = {
+    "sipjax": lambda *design: np.asarray(apps.fir(*design).taps),
+    "SciPy": scipy.signal.remez,
+    "pm-remez": lambda *design: np.array(pm_remez.remez(*design).impulse_response),
+}
+
+
+def ripple(taps, bands, desired):
+    edges = np.reshape(bands, (-1, 2))
+    gains = [scipy.signal.freqz(taps, worN=np.linspace(*edge, 100_001), fs=1)[1] for edge in edges]
+    return np.abs(np.abs(gains) - np.c_[desired]).max()
+
+
+def main():
+    header("taps", "designer", "warm (ms)", "first call (ms)", "true ripple")
+    for design in DESIGNS:
+        for name, designer in DESIGNERS.items():
+            run = functools.partial(designer, *design)
+            try:
+                first, (warm, taps) = timed(run)[0], timed(run)
+            except (ValueError, RuntimeError):
+                row(design[0], name, "raises", "", "")
+            else:
+                row(design[0], name, ms(warm), ms(first), f"{ripple(taps, *design[1:]):.6e}")
+    print(f"\nThe process peaked at {peak_megabytes():.0f} MB.")
+
+
+if __name__ == "__main__":
+    main()

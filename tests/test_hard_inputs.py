@@ -1,0 +1,279 @@
+"""Inputs that break other tools: each gets the right answer, or the right status and a reason."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from dense import dense_violation
+
+import sipjax as sip
+from sipjax import Equality, ForAll, Inequality, Interval, Problem, Status
+
+UNIT = Interval(0, 1)
+
+
+def solved(problem, x0, value, args=(), tol=1e-8):
+    result = sip.solve(problem, x0, args=args)
+    assert result.success, result.message
+    assert abs(result.fun - value) <= tol * max(1, abs(value))
+    assert dense_violation(problem, result.x, args) <= 0
+    return result
+
+
+def minimax(target, fit, domain):
+    error = ForAll(domain, lambda x, t: jnp.abs(target(t) - fit(x[:-1], t)) - x[-1])
+    return Problem(lambda x: x[-1], [error])
+
+
+def test_a_kink_in_the_target():
+    result = solved(
+        minimax(lambda t: abs(t - 0.5), jnp.polyval, Interval(-1, 1)), np.zeros(4), 0.18
+    )
+    np.testing.assert_allclose(result.x, [0.64, -0.68, 0.36, 0.18], atol=1e-6)
+
+
+def test_more_active_points_than_variables():
+    def series(c, t):
+        return c @ jnp.cos(np.arange(21) * jnp.arccos(t))
+
+    problem = minimax(lambda t: jnp.cos(40 * jnp.arccos(t)), series, Interval(-1, 1))
+    np.testing.assert_allclose(solved(problem, np.zeros(22), 1).x[:-1], 0, atol=1e-6)
+
+
+@pytest.mark.parametrize(("start", "length"), [(0.0, 1.0), (1990.0, 30.0), (0.0, 48e3), (0, 1e-6)])
+def test_raw_powers_of_t_in_any_units(start, length):
+    # Chebyshev: the best quadratic misses a monic cubic on an interval of length one by 1/32.
+    problem = minimax(
+        lambda t: ((t - start) / length) ** 3, jnp.polyval, Interval(start, start + length)
+    )
+    solved(problem, np.zeros(4), 1 / 32)
+
+
+def test_an_increasing_cubic_in_raw_powers():
+    x = np.array([71, 82, 50, 113, 153, 177, 394, 1239, 2070, 2662, 3516, 4000, 4954, 6314.0])
+    y = np.array([70, 90, 140, 165, 210, 235, 265, 330, 350, 390, 410, 435, 540, 580.0])
+    rises = ForAll(Interval(50, 6314), lambda c, t: -jnp.polyval(jnp.polyder(c), t))
+    solved(
+        Problem(lambda c: jnp.sum((jnp.polyval(c, x) - y) ** 2), [rises]), np.zeros(4), 25461.12879
+    )
+
+
+SCALES = [(1e-6, 1.0, 1.0), (1e6, 1.0, 1.0), (1.0, 1e-6, 1.0), (1.0, 1e6, 1.0), (1e-6, 1e6, 1e6)]
+TFI = {
+    "linear": (lambda x: x @ (1 / np.arange(1, 4)), jnp.tan, 0.6490420933),
+    "curved": (lambda x: jnp.exp(x).sum(), lambda t: 1 / (1 + t**2), 4.3011837812),
+}
+
+
+@pytest.mark.parametrize(("f_unit", "g_unit", "spread"), SCALES)
+@pytest.mark.parametrize("kind", TFI)
+def test_scaling_changes_nothing(kind, f_unit, g_unit, spread):
+    cost, floor, value = TFI[kind]
+    x_unit = np.array([1 / spread, 1, spread])
+    above = ForAll(UNIT, lambda x, t: g_unit * (floor(t) - jnp.polyval((x / x_unit)[::-1], t)))
+    result = solved(
+        Problem(lambda x: f_unit * cost(x / x_unit), [above]), np.zeros(3), f_unit * value
+    )
+    assert result.fun / f_unit == pytest.approx(value, rel=1e-6)
+
+
+def test_a_point_interval_infinite_and_equal_bounds_and_repeated_equalities():
+    problem = Problem(
+        lambda x: x @ x,
+        [
+            ForAll(Interval(2, 2), lambda x, t: t - x[0]),
+            Equality(lambda x: jnp.array([1, 2, 1]) * (x[1] + x[2] - 4)),
+            Equality(lambda x: x[1] + x[2] - 4),
+        ],
+        bounds=([-np.inf, None, 3, 1], [np.inf, None, 3, None]),
+    )
+    result = solved(problem, np.array([-50.0, 9, 9, -9]), 15)
+    np.testing.assert_allclose(result.x, [2, 1, 3, 1], atol=1e-6)
+    assert result.x[2] == 3
+    on_rows = result.active[1].multipliers @ np.array([1, 2, 1]) + result.active[2].multipliers[0]
+    assert on_rows == pytest.approx(-2, abs=1e-5)
+
+
+def test_a_start_where_a_norm_is_zero():
+    def outside(x, t):
+        return jnp.linalg.norm(x[:2] - t * np.array([3.0, 4.0])) - x[2]
+
+    problem = Problem(lambda x: jnp.linalg.norm(x[:2]) ** 2 + 2 * x[2], [ForAll(UNIT, outside)])
+    solved(problem, np.zeros(3), 9)
+
+
+@pytest.mark.parametrize(("pull", "value"), [(0.5, 0.0), (1.5, -2.5)])
+def test_the_tip_of_a_cone_is_kept_only_if_it_is_optimal(pull, value):
+    direction = np.array([0.6, 0.8, 0.0])
+    problem = Problem(
+        lambda x: jnp.linalg.norm(x) - pull * direction @ x,
+        [ForAll(UNIT, lambda x, t: t * direction @ x - 5)],
+    )
+    for start in (0.0, 1e-14, 1.0):
+        solved(problem, start * np.array([1.0, -2, 3]), value)
+
+
+def test_a_start_outside_the_objectives_domain():
+    cost = np.array([0.0, 3.0, 9.0])
+    problem = Problem(
+        lambda x: x @ (jnp.log(x) + cost), [Equality(lambda x: x.sum() - 1)], bounds=(0, None)
+    )
+    solved(problem, np.zeros(3), -np.log(np.exp(-cost).sum()))
+
+
+def test_many_kinks_in_x():
+    c = np.random.default_rng(0).normal(size=12) * 1.5
+    problem = Problem(lambda x: jnp.abs(x).sum() + jnp.sum((x - c) ** 2) / 2, [])
+    solved(problem, np.zeros(12), np.where(abs(c) > 1, abs(c) - 0.5, c**2 / 2).sum())
+
+
+@pytest.mark.parametrize(
+    ("index_set", "value"),
+    [
+        (sip.Ball(np.zeros(5), 1), -np.sqrt(55)),
+        (sip.Box(-np.ones(5), 1), -5),
+        (sip.Simplex(5), -15),
+        (sip.Points(np.eye(5)), -15),
+    ],
+)
+def test_robust_constraints_give_the_dual_norm(index_set, value):
+    problem = Problem(lambda x: -np.arange(1, 6) @ x, [ForAll(index_set, lambda x, t: t @ x - 1)])
+    result = sip.solve(problem, np.zeros(5))
+    assert result.success
+    assert 0 <= result.fun - value <= 1e-8 * abs(value)
+
+
+@pytest.mark.parametrize("pin", [Equality, Inequality])
+def test_no_strictly_feasible_point(pin):
+    # p(0) = 0 and p >= 0 force p'(0) >= 0, which no single t says.
+    problem = Problem(
+        lambda c: jnp.sum((c - np.array([1, -1, 0])) ** 2),
+        [ForAll(UNIT, lambda c, t: -jnp.polyval(c, t)), pin(lambda c: c[2])],
+    )
+    result = sip.solve(problem, np.zeros(3))
+    assert result.success
+    assert result.fun == pytest.approx(1, abs=1e-8)
+    assert dense_violation(problem, result.x) <= 1e-8
+
+
+def watson_2(x, t):
+    return (1 - x[0] ** 2 * t**2) ** 2 - x[0] * t**2 - x[1] ** 2 + x[1]
+
+
+def first(x):
+    return x[0]
+
+
+FAILURES = {
+    "opposed": (
+        Problem(
+            lambda x: x @ x,
+            [ForAll(UNIT, lambda x, t: 1 + t - x), ForAll(UNIT, lambda x, t: x - t)],
+        ),
+        Status.INFEASIBLE,
+        r"constraint \d.* at t = ",
+    ),
+    "disjoint discs": (
+        Problem(first, [ForAll(UNIT, lambda x, t: jnp.sum((x - 3 * t) ** 2) - 1)]),
+        Status.INFEASIBLE,
+        "Relax",
+    ),
+    "tiny and opposed": (
+        Problem(first, [ForAll(UNIT, lambda x, t: 1e-12 * (1 + t - x))], bounds=(None, 1.5)),
+        Status.INFEASIBLE,
+        "bounds",
+    ),
+    "equalities": (
+        Problem(first, [Equality(lambda x: x.sum() - np.array([1, 2]), name="sums")]),
+        Status.INFEASIBLE,
+        "'sums'",
+    ),
+    "ray": (Problem(first, [ForAll(UNIT, lambda x, t: x * t - 1)]), Status.UNBOUNDED, "bounds"),
+    "parabola": (
+        Problem(lambda x: x[0] - x[1], [ForAll(UNIT, lambda x, t: t * x[0] ** 2 - x[1])]),
+        Status.UNBOUNDED,
+        "without limit",
+    ),
+    "log": (
+        Problem(first, [ForAll(UNIT, lambda x, t: jnp.log(t - 0.5) - x, name="floor")]),
+        Status.NONFINITE,
+        r"'floor'.* at t = 0",
+    ),
+    "watson 2": (
+        Problem(lambda x: x[0] ** 2 / 3 + x[1] ** 2 + x[0] / 2, [ForAll(UNIT, watson_2)]),
+        Status.NONCONVEX,
+        "watson_2",
+    ),
+    "saddle": (
+        Problem(lambda x: x[0] * x[1], [], bounds=(-1, 2)),
+        Status.NONCONVEX,
+        "the objective",
+    ),
+    "concave kink": (
+        Problem(
+            lambda x: x[0] + x[1],
+            [ForAll(UNIT, lambda x, t: t - jnp.abs(x).sum())],
+            bounds=(-0.2, 2),
+        ),
+        Status.NONCONVEX,
+        "constraint 0",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAILURES)
+def test_failures_have_a_status_and_a_reason(name):
+    problem, status, words = FAILURES[name]
+    result = sip.solve(problem, np.zeros(2))
+    assert result.status == status
+    assert not result.success
+    assert result.lower_bound == -np.inf
+    assert np.isfinite(result.x).all()
+    assert re.search(words, result.message), result.message
+
+
+def test_a_far_optimum_is_not_called_unbounded():
+    solved(
+        Problem(first, [ForAll(UNIT, lambda x, t: x * t - 1)], bounds=(-1e15, None)),
+        np.zeros(2),
+        -1e15,
+    )
+
+
+def test_limits_return_the_best_point():
+    example = sip.problems.get("tfi2")
+    capped = sip.solve(example.problem, example.x0, max_steps=2)
+    assert capped.status == Status.MAX_STEPS
+    assert len(capped.history.fun) == capped.stats.steps == 2
+    assert capped.max_violation == pytest.approx(
+        dense_violation(example.problem, capped.x), abs=1e-9
+    )
+    too_fine = sip.solve(example.problem, example.x0, tol=1e-18)
+    assert too_fine.status == Status.STALLED
+    assert "tol" in too_fine.message
+    assert too_fine.fun == pytest.approx(example.value, abs=1e-9)
+
+
+def needles(x, t, centers, heights):
+    return heights @ jnp.exp(-(((t - centers) / 1e-6) ** 2)) - x[0]
+
+
+@pytest.mark.parametrize("heights", [[1.0, 0.0], [0.5, 2.0]])
+def test_certify_finds_needles_between_the_grid_points(heights):
+    problem = Problem(lambda x, *_: x[0], [ForAll(UNIT, needles)])
+    args = np.array([0.3137, 0.8]), np.array(heights)
+    result = sip.solve(problem, np.zeros(1), args=args, certify=True)
+    assert result.success
+    assert result.certificate.proved
+    assert result.fun == pytest.approx(max(heights), rel=1e-8)
+    assert result.active[0].points == pytest.approx(args[0][np.argmax(heights)], abs=1e-8)
+
+
+def test_an_unprovable_answer_says_so():
+    problem = Problem(first, [ForAll(UNIT, lambda x, t: jax.scipy.special.gammaln(1 + t) - x[0])])
+    result = sip.solve(problem, np.zeros(1), certify=True)
+    assert result.success
+    assert not result.certificate.proved
+    assert "not proved" in result.message

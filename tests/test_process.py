@@ -1,0 +1,39 @@
+"""What a new process sees: a quiet import, the 64-bit switch and the demo command."""
+
+from sipjax import __main__ as demo
+from sipjax import problems
+
+IMPORT = """
+import jax, sipjax as sip, sipjax.apps, sipjax.plot, sipjax.problems, sys
+sip.Problem(sum, [sip.ForAll(sip.Interval(0, 1), max)], bounds=(0, 1))
+assert jax.config.jax_enable_x64
+assert not {"jaxopt", "matplotlib", "distributed"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 3)  # This raises once a backend has started.
+"""
+
+
+def test_import_is_silent_and_starts_no_backend(python):
+    done = python("-W", "error", "-c", IMPORT)
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_solve_refuses_32_bit_mode(python):
+    script = "import sipjax as sip; sip.solve(sip.Problem(sum, []), [0.0])"
+    assert "JAX_ENABLE_X64" in python("-c", script, JAX_ENABLE_X64="0").stderr.splitlines()[-1]
+
+
+def test_the_demo_solves_with_the_fully_optimized_code(python):
+    done = python("-W", "error", "-m", "sipjax", "bank-ar1-4")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "SOLVED" in done.stdout
+    assert "-1.9657967" in done.stdout
+
+
+def test_the_demo_lists_and_fails(capsys, monkeypatch):
+    assert demo.main(["--list"]) == 0
+    assert capsys.readouterr().out.split() == problems.names()
+    assert set(demo.QUICK_SELECTION) <= set(problems.names())
+    solve = demo.solve
+    monkeypatch.setattr(demo, "solve", lambda *args, method: solve(*args, max_steps=2))
+    assert demo.main(["tfi2"]) == 1
+    assert "max_steps" in capsys.readouterr().err

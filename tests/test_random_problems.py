@@ -1,0 +1,39 @@
+"""Seeded random problems: the planted optimum is found, whatever the units and the order."""
+
+import numpy as np
+import pytest
+from planted import Template
+
+import sipjax as sip
+
+TEMPLATES = [
+    Template("interval", 6, "none", "none", True),
+    Template("interval", 5, "norm", "abs", False),
+    Template("box", 4, "square", "exp", True),
+]
+
+
+@pytest.mark.parametrize("template", TEMPLATES, ids=str)
+def test_planted_optima_are_found_and_survive_a_dense_check(template):
+    for data, result in zip(*template.solve_many(seed=1, count=20, units=6), strict=True):
+        assert result.success, result.message
+        assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_scaling_shifting_and_permuting_leave_the_answer(seed):
+    template, rng = TEMPLATES[1], np.random.default_rng(seed)
+    data = template.draw(rng)
+    order = rng.permutation(template.size)
+    changed = template.problem(data | {"g_unit": 1e5 * data["g_unit"], "t_shift": 1000.0})
+    (constraint,) = changed.constraints
+    permuted = sip.Problem(
+        lambda y: changed.objective(y[order]),
+        [sip.ForAll(constraint.index_set, lambda y, t: constraint.g(y[order], t))],
+    )
+    before = sip.solve(template.problem(data), data["x0"])
+    after = sip.solve(permuted, np.zeros(template.size))
+    assert before.success
+    assert after.success
+    assert after.fun == pytest.approx(before.fun, rel=1e-8, abs=1e-8)
+    assert template.fault(data, np.asarray(after.x)[order], after.fun, 1e-8) is None
