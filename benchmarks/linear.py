@@ -43,7 +43,7 @@ def main():
     for example, model in cases:
         contest = Contest(example)
         loops.append(contest.against_loop("HiGHS loop", highs_exchange, model, START_POINTS))
-        solver = min(("CLARABEL", "HIGHS"), key=lambda name: timed(cvxpy_grid(model, name))[0])  # noqa: B023
+        solver = min(("CLARABEL", "HIGHS"), key=lambda name: timed(cvxpy_grid(model, name))[0])
         grids.append(contest.against(f"CVXPY, {solver}", cvxpy_grid(model, solver)))
     summarize("the HiGHS loop", loops)
     summarize("CVXPY", grids)

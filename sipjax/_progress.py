@@ -33,5 +33,7 @@ def bar(progress: bool | None, unit: str, total: int | None = None) -> Iterator[
 
 def show_step(shown: Any, step: Any, fun: Any, gap: Any) -> None:
     if shown is not None:
+        if not shown.n:
+            shown.unpause()  # Compiling is not part of the run.
         shown.set_postfix_str(f"fun={float(fun):.9g}, gap={float(gap):.1e}", refresh=False)
         shown.update(int(step) - shown.n)

@@ -33,7 +33,7 @@ def solve(
     *,
     args: tuple[Any, ...] = (),
     method: str | Method = "exchange",
-    tol: float | None = None,
+    tol: float | Array | None = None,
     max_steps: int | None = None,
     certify: bool = False,
     progress: bool | None = None,

@@ -1,4 +1,4 @@
-"""Plots of a solve, on Matplotlib. Each takes the axes to draw on, or makes them, and returns them."""
+"""Plots of a solve, on Matplotlib. Each draws on the given axes, or new ones, and returns them."""
 
 from typing import Any
 

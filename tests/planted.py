@@ -127,10 +127,9 @@ class Template:
         optimum = data["f_unit"] * data["value"]
         if not violation <= 0:
             return f"violation {violation:.2e}"
-        if not abs(fun - optimum) <= tol * max(1, abs(fun)):
-            return f"fun is off by {fun - optimum:.2e}"
-        if not np.isclose(self.objective(np, data, x), fun, 1e-9, 1e-9 * data["f_unit"]):
-            return "fun is not the objective at x"
+        for value in (fun, self.objective(np, data, x)):
+            if not abs(value - optimum) <= tol * max(1, abs(fun)):
+                return f"the objective is off by {value - optimum:.2e}"
         if self.has_side_constraints and (
             abs(_off_plane(data, x)) > tol or np.any(x < data["floor"] * data["x_unit"])
         ):

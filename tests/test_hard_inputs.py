@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from dense import dense_violation
+from scipy.optimize import linprog
 
 import sipjax as sip
 from sipjax import Equality, ForAll, Inequality, Interval, Problem, Status
@@ -94,6 +95,27 @@ def test_a_point_interval_infinite_and_equal_bounds_and_repeated_equalities():
     assert result.x[2] == 3
     on_rows = result.active[1].multipliers @ np.array([1, 2, 1]) + result.active[2].multipliers[0]
     assert on_rows == pytest.approx(-2, abs=1e-5)
+
+
+def test_a_fixed_variable_leaves_the_answer_strictly_feasible():
+    above = ForAll(UNIT, lambda x, t: jnp.tan(t) - jnp.polyval(x[:3], t))
+    problem = Problem(
+        lambda x: x @ np.array([1 / 3, 1 / 2, 1, 1]),
+        [above],
+        bounds=([None] * 3 + [2], [None] * 3 + [2]),
+    )
+    assert "No strictly" not in solved(problem, np.zeros(4), 2.6490420933).message
+
+
+def test_thousands_of_finite_constraints_agree_with_highs():
+    rng = np.random.default_rng(0)
+    rows, cost = rng.normal(size=(3000, 12)), rng.normal(size=12)
+    halves = [
+        Inequality(lambda x: rows[:1500] @ x - 1),
+        ForAll(sip.Points(rows[1500:]), lambda x, t: t @ x - 1),
+    ]
+    value = linprog(cost, rows, np.ones(3000), bounds=(None, None)).fun
+    solved(Problem(lambda x: cost @ x, halves), np.zeros(12), value)
 
 
 def test_a_start_where_a_norm_is_zero():

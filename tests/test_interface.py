@@ -198,7 +198,7 @@ def test_vmap_over_problems_under_jit_keeps_members_apart():
         [[0.5, 4, 9], [1, 4, 1], [1, np.nan, 9], [-1, 4, 9], [1, 4, np.nan], [2, 1, 9]]
     )
     results = solve(*jax.vmap(build)(*rows.T))
-    names = "SOLVED INFEASIBLE NONFINITE NONFINITE INFEASIBLE SOLVED".split()
+    names = ["SOLVED", "INFEASIBLE", "NONFINITE", "NONFINITE", "INFEASIBLE", "SOLVED"]
     np.testing.assert_array_equal(results.status, [Status[name] for name in names])
     np.testing.assert_array_equal(results.status == Status.SOLVED, results.success)
     np.testing.assert_allclose(results.fun[results.success], [6, 2], rtol=1e-8)

@@ -20,6 +20,15 @@ def test_planted_optima_are_found_and_survive_a_dense_check(template):
         assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
 
 
+def test_the_bound_does_not_move_a_peak_out_of_its_set():
+    """Two active points are next to a corner, where a Newton step would carry one outside."""
+    template, rng = Template("box", 6, "none", "none", False), np.random.default_rng([0, 9])
+    data = [template.draw(rng, 6) for _ in range(91)][-1]
+    result = sip.solve(template.problem(data), data["x0"])
+    assert result.success
+    assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_scaling_shifting_and_permuting_leave_the_answer(seed):
     template, rng = TEMPLATES[1], np.random.default_rng(seed)
@@ -35,5 +44,5 @@ def test_scaling_shifting_and_permuting_leave_the_answer(seed):
     after = sip.solve(permuted, np.zeros(template.size))
     assert before.success
     assert after.success
-    assert after.fun == pytest.approx(before.fun, rel=1e-8, abs=1e-8)
+    assert after.fun == pytest.approx(float(before.fun), rel=1e-8, abs=1e-8)
     assert template.fault(data, np.asarray(after.x)[order], after.fun, 1e-8) is None

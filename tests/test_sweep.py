@@ -59,7 +59,7 @@ def test_each_member_has_its_own_status(method, tol):
     np.testing.assert_allclose(results.fun[results.success], [1, 1.5], rtol=tol)
     single = sip.solve(factory()({"height": 2.0, "hi": 0.5}), [0.0], method=method)
     member = jax.tree.map(lambda leaf: leaf[3], results)
-    assert member.x == pytest.approx(single.x, abs=1e-12)
+    assert member.x == pytest.approx(np.asarray(single.x), abs=1e-12)
     assert member.history.fun == pytest.approx(single.history.fun, abs=1e-9)
     assert member.message == single.message
 

@@ -19,7 +19,7 @@ _RANK_TOLERANCE = 1e-8
 def attach_derivatives(
     flat: Flat, solution: Solution, x: Array, fun: Array, success: Array
 ) -> tuple[Array, Array]:
-    """`x` and `fun` again, now as functions of `flat`. Nothing runs unless they are differentiated."""
+    """`x` and `fun` again, as functions of `flat`. Nothing runs until they are differentiated."""
     poison = jnp.where(success, 1.0, jnp.nan)
     return _minimizer(flat, (solution, poison), x), _minimum(flat, (solution, poison), fun)
 

@@ -60,7 +60,7 @@ class _Walk:
         if self.count > _MAX_OBJECTS or isinstance(value, jax.core.Tracer):
             raise _OpaqueError
         if value is None or isinstance(value, int | float | complex | str | bytes | np.generic):
-            return type(value), repr(value)
+            return type(value).__name__, repr(value)
         if isinstance(value, np.ndarray) and value.dtype.kind != "O":
             return array_key(value)
         if isinstance(value, jax.Array) or _is_stateless(value):

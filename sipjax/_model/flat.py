@@ -36,7 +36,7 @@ class Family:
 
     shared: Member
     varying: Member
-    owners: tuple[int, ...] = jax.tree.static()
+    owners: tuple[int, ...] = dataclasses.field(metadata={"static": True})
 
     def member(self, index: Array | int) -> Member:
         """The function and the set (a Region or Points) of one member."""
@@ -57,7 +57,7 @@ class Family:
 
     @classmethod
     def of(cls, members: Sequence[Member], owners: tuple[int, ...]) -> "Family":
-        treedef = jax.tree.structure(members[0])
+        treedef: Any = jax.tree.structure(members[0])
         if len(members) == 1:
             return cls(members[0], jax.tree.unflatten(treedef, [None] * treedef.num_leaves), owners)
         columns = list(zip(*map(jax.tree.leaves, members), strict=True))
@@ -92,7 +92,7 @@ class Flat:
     equalities: tuple[Traced, ...]
     lower: Floats
     upper: Floats
-    outline: Outline = jax.tree.static()
+    outline: Outline = dataclasses.field(metadata={"static": True})
 
     @property
     def size(self) -> int:
@@ -145,7 +145,7 @@ def flatten(problem: Problem, x: PyTree, args: PyTree, name: str = "x0") -> tupl
 
 
 def input_fault(flat: Flat, x0: Floats) -> tuple[Array, Array]:
-    """The Reason for an error that traced values escaped, or RUNNING, and the constraint at fault."""
+    """The Reason for an error that traced values escaped, or RUNNING, and its constraint."""
     reason, owner = jnp.array(Reason.RUNNING), jnp.array(OBJECTIVE)
     for family in flat.families:
         if isinstance(family.example_set, Region):

@@ -36,12 +36,12 @@ class Program:
 class Traced:
     """A function of the flat x and one t that returns a vector."""
 
-    program: Program = jax.tree.static()
+    program: Program = dataclasses.field(metadata={"static": True})
     arrays: tuple[Any, ...]
     scalars: Any
     args: tuple[Any, ...]
 
-    def __call__(self, x: Array, t: Any = None) -> Array:
+    def __call__(self, x: Any, t: Any = None) -> Array:
         t = np.zeros(0) if t is None else t
         return evaluate(self.program.jaxpr, self.constants, [x, t, *self.args])[0]
 
@@ -57,7 +57,8 @@ def separate(closed: core.ClosedJaxpr) -> Traced:
     lifted: list[core.Var] = []
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or atom.aval.shape or atom.aval.dtype != np.float64:
+        kind = atom.aval.shape, atom.aval.dtype
+        if not isinstance(atom, core.Literal) or kind != ((), np.float64):
             return atom
         scalars.append(atom.val)
         lifted.append(core.Var(atom.aval))

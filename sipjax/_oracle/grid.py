@@ -102,7 +102,7 @@ def node(index: Array, count: Array) -> Array:
     return u * u * (3 - 2 * u)
 
 
-def spread(index: Array, dimension: int) -> Array:
+def spread(index: Any, dimension: int) -> Array:
     """A Kronecker sequence on the generalized golden ratio, stretched to reach the faces."""
     ratio = 2.0
     for _ in range(60):

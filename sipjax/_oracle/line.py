@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-
 _MAX_ROUNDS = 120
 _HALF_ULP = 0.6 * float(np.finfo(float).eps)
 

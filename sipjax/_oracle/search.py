@@ -1,6 +1,6 @@
 """The highest peaks of a family of constraints at one x."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,7 @@ def search(
 
 
 def sample(family: Family, grid: Grid, order: np.ndarray, count: int) -> Peaks:
-    """Points number `order` of `count` that are spread over all of a family's functions and sets."""
+    """Points number `order` of `count` that are spread over a family's functions and sets."""
     size, functions = family.program.size, len(family.owners) * family.program.size
     each = -(-count // functions)
     row = (order % functions if each > 1 else order * functions // count).astype(np.int32)
@@ -97,12 +97,13 @@ def sample(family: Family, grid: Grid, order: np.ndarray, count: int) -> Peaks:
             return point_at(index_set, grid, jnp.round(u[0] * (grid.fine - 1)).astype(int), u)
         return index_set._place(index_set._from_cube(u))
 
+    cube: Any
     if grid.dimension > 1:
         cube = spread(order[:, None], grid.dimension)
     else:
         even = turn / (each - 1) if each > 1 else np.full(len(order), 0.5)
         cube = (even if grid.dimension == 0 else np.sin(np.pi / 2 * even) ** 2)[:, None]
-    return Peaks(row // size, row % size, jax.vmap(place)(row // size, cube), np.zeros(len(order)))
+    return Peaks(row // size, row % size, jax.vmap(place)(row // size, cube), jnp.zeros(len(order)))
 
 
 def no_peaks(family: Family, grid: Grid) -> Peaks:

@@ -39,11 +39,9 @@ class Collector:
             return None
         result = jax.tree.unflatten(self.treedef, self.leaves)
         reason, constraint, point = result._verdict
-        verdict = Verdict(
-            np.where(self.finished, reason, Reason.INTERRUPTED),
-            np.where(self.finished, constraint, OBJECTIVE),
-            point,
-        )
+        reason = np.where(self.finished, reason, Reason.INTERRUPTED)
+        constraint = np.where(self.finished, constraint, OBJECTIVE)
+        verdict = Verdict._make([reason, constraint, point])
         return dataclasses.replace(result, _verdict=verdict, certificate=self._certificate())
 
     def _certificate(self) -> Certificate | None:

@@ -74,8 +74,9 @@ def sweep(
     except BaseException as error:
         vars(error).update(result=collector.result(), finished=collector.finished)
         error.add_note(
-            f"{collector.finished.sum()} of {len(collector.finished)} members had finished. They are "
-            "in this exception's .result, marked by .finished; in a notebook it is sys.last_value."
+            f"{collector.finished.sum()} of {len(collector.finished)} members had finished. "
+            "They are in this exception's .result, marked by .finished (in a notebook: "
+            "sys.last_value)."
         )
         raise
     result = collector.result()

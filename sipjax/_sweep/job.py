@@ -62,7 +62,8 @@ def solve_chunk(job: Job, params: PyTree, settings: Settings, device: Any) -> Re
     count = len(jax.tree.leaves(params)[0])
     if not settings.is_traceable:
         with jax.default_device(device):
-            result = solve_flat(*_first_member(job, params), settings)
+            flat, x0 = _first_member(job, params)
+            result = solve_flat(flat, x0, settings)
         batch = jax.tree.map(
             lambda a: np.asarray(a)[None], dataclasses.replace(result, certificate=None)
         )
@@ -79,7 +80,12 @@ def solve_traced(job: Job, params: PyTree, settings: Settings) -> Result:
     """The sweep as part of the caller's own JAX program."""
     members = jnp.arange(len(jax.tree.leaves(params)[0]))
     params = jax.tree.map(jnp.asarray, params)
-    return lax.map(lambda i: solve_flat(*job.member(params, i), settings), members)
+    return lax.map(functools.partial(_solve_member, job, params, settings), members)
+
+
+def _solve_member(job: Job, params: PyTree, settings: Settings, index: Array) -> Result:
+    flat, x0 = job.member(params, index)
+    return solve_flat(flat, x0, settings)
 
 
 @jax.jit
@@ -92,10 +98,7 @@ def _solve_padded(
     job: Job, params: PyTree, count: Array, *, settings: Settings, in_lockstep: bool
 ) -> Result:
     """An accelerator wants members in lockstep. A CPU is faster giving each only its own steps."""
-
-    def solve_member(index: Array) -> Result:
-        return solve_flat(*job.member(params, index), settings)
-
+    solve_member = functools.partial(_solve_member, job, params, settings)
     if in_lockstep:
         return jax.vmap(solve_member)(jnp.arange(CHUNK_CAPACITY))
 

@@ -70,4 +70,5 @@ def _draw_map(ax: Any, points: list, values: list, is_surface: list[bool], label
             order = np.argsort(v)  # The highest lie on top, which shows the maximum over the rest.
             image = ax.scatter(*t[order, :2].T, c=v[order], marker="s", rasterized=True, **limits)
     ax.figure.colorbar(image, ax=ax, label=label)
+    ax.margins(0)
     ax.set(xlabel="t[0]", ylabel="t[1]")

@@ -23,7 +23,7 @@ class FilterBank(eqx.Module):
 
     @property
     def filters(self) -> tuple[Any, ...]:
-        """Analysis lowpass and highpass, then synthesis: the order of `pywt.Wavelet(filter_bank=)`."""
+        """Analysis lowpass and highpass, then synthesis: the order that PyWavelets takes."""
         low: Any = spectral_factor(jnp.zeros(2 * self.a.size).at[0].set(1).at[1::2].set(self.a))
         low = np.array(low) if is_known(low) else low
         high = low[::-1] * (-1.0) ** np.arange(low.size)

@@ -100,7 +100,7 @@ def minimax(
 def _as_set(domain: Any) -> Any:
     if isinstance(domain, SET_TYPES):
         return domain
-    if not np.iterable(domain) or len(domain) != 2:
+    if not hasattr(domain, "__len__") or len(domain) != 2:
         raise TypeError(f"domain must be (lo, hi) or an index set, not {domain!r}.")
     return (sip.Box if np.ndim(domain[0]) or np.ndim(domain[1]) else sip.Interval)(*domain)
 
@@ -111,8 +111,8 @@ def _as_basis(domain: Any, degree: int | None, basis: Any) -> Any:
     if degree is not None:
         check_size("degree", degree, 0)
         return ChebyshevBasis(*bounding_box(domain), degree)
-    functions = [basis] if callable(basis) else basis
-    if not np.iterable(functions) or not len(functions) or not all(map(callable, functions)):
+    functions = list(basis) if np.iterable(basis) else [basis]
+    if not functions or not all(map(callable, functions)):
         raise TypeError("basis must be a function from t to a vector, or a list of functions of t.")
 
     def features(t: Array) -> Array:

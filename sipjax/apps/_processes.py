@@ -29,7 +29,7 @@ def box_autocorrelation(length: int, cutoff: Any = 0.225) -> Array:
 
 
 def estimate_autocorrelation(signal: Any, length: int) -> Array:
-    """From samples, less their mean. Dividing every lag by the full count keeps it positive definite."""
+    """From samples, less their mean. This biased estimate is always positive definite."""
     signal = finite_vector(signal, "signal")
     check_size("length", length, 1, signal.size)
     if is_known(signal) and np.ptp(signal) == 0:

@@ -26,7 +26,8 @@ class VasicekPath(eqx.Module):
     def __call__(self, t: Any) -> Array:
         days = jnp.asarray(t, float) * self.w.size
         day = jnp.clip(jnp.floor(days), 0, self.w.size - 1).astype(int)
-        return daily_path(self.r0, self.w, days - day, *self._model, day=day)
+        alpha, beta, sigma = self._model
+        return daily_path(self.r0, self.w, days - day, alpha, beta, sigma, day)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the path over the prices."""
@@ -50,7 +51,7 @@ def vasicek(
     prices = finite_vector(prices, "prices")
     model = finite_vector([alpha, beta, sigma], "(alpha, beta, sigma)")
     for name, pair in (("w_bounds", w_bounds), ("r0_bounds", r0_bounds)):
-        is_pair = np.iterable(pair) and len(pair) == 2
+        is_pair = hasattr(pair, "__len__") and len(pair) == 2
         if not is_pair or (is_known(pair) and np.greater(*np.array(pair, float))):
             raise ValueError(f"{name} must be (lower, upper) with lower <= upper, not {pair!r}.")
 
@@ -70,7 +71,7 @@ def vasicek(
 def daily_path(
     r0: Array, w: Array, fraction: Array, alpha: Any, beta: Any, sigma: Any, day: Any = ...
 ) -> Array:
-    """The solution of r' = beta r + alpha + sigma w, that `fraction` into each day, or into `day`."""
+    """The solution of r' = beta r + alpha + sigma w, a `fraction` into each day or `day`."""
     length = 1 / len(w)
     drift = alpha + sigma * w
 

@@ -9,18 +9,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-
 MAX_PINCHES = 3
-"""The margin shrinks each time that no point has room for it. After this many times it is 0."""
+"""The margin shrinks each time that no point has room for it. After this many times it is 0,
+unless a center has been well inside every constraint."""
 
 
 class Forecast(NamedTuple):
     """What the last subproblem expects of its step.
 
-    `gain` is the fall in merit that the cuts predict, and `stiffness` the part of it that the
-    curvature terms would take back; `tension` is the same for the leash. `force` is the sum of the constraints' multipliers, and
-    `rounding` what rounding error in the cuts costs the objective. `is_pinched` says that no
-    step had room for the margin, and `is_stuck` that a constraint is 0 whatever the step.
+    `gain` is the fall in merit that the cuts predict. The curvature terms would take `stiffness`
+    of it back, and the leash `tension`. `force` is the sum of the constraints' multipliers, and
+    `rounding` what rounding error costs the objective. `is_pinched` says that no step had room
+    for the margin, and `is_stuck` that a constraint is 0 whatever the step.
     """
 
     gain: Array
@@ -67,6 +67,7 @@ class Controls(NamedTuple):
     accuracy: Array
     first_extent: Array
     pinches: Array
+    has_room: Array
     has_no_interior: Array
     null_steps: Array
     debt: Array
@@ -87,19 +88,25 @@ def judge(
     forecast: Forecast,
     fall: Array,
     violation: Array,
+    rounding: Array,
     *,
     is_finite: Array,
     started: Array,
     is_curved: bool,
 ) -> Judgement:
-    """`fall` is how much lower the objective is at the trial point, and `violation` is its own."""
+    """`fall` is how much lower f is at the trial point; the next two are that point's own."""
     predicted = controls.fraction * forecast.gain
     actual = fall + forecast.penalty * (forecast.violation - violation)
-    # A good Newton step often raises the merit, so a step may climb, and leave a debt to repay.
+    # A good Newton step often raises the merit, so a step may climb and leave a debt.
     # It may climb far if the functions are piecewise affine, since their cuts are exact anywhere.
     allowed = jnp.where(controls.debt > 0.1 * controls.target, 1e-3, -1.0 if is_curved else -30.0)
-    is_serious = is_finite & (~started | (actual >= allowed * predicted - 0.1 * controls.target))
-    is_descent = is_serious & (actual > controls.debt + controls.target + 10 * forecast.rounding)
+    is_descent = is_finite & (actual > controls.debt + controls.target + 10 * forecast.rounding)
+    # A point so far out that rounding nears the target is worth it only for a real gain.
+    is_clean = (rounding < 0.02 * controls.target + 2 * forecast.rounding) | (
+        predicted > 100 * rounding
+    )
+    is_fair = is_clean & (actual >= allowed * predicted - 0.1 * controls.target)
+    is_serious = is_descent | (is_finite & (~started | is_fair))
     return Judgement(is_finite, is_serious, is_descent, actual, predicted)
 
 
@@ -112,11 +119,15 @@ def adapt(
     x_length: Array,
     worst_distance: Array,
     tol: Array,
+    is_inside: Array,
     started: Array,
     idle_steps: Array,
     is_curved: bool,
 ) -> Controls:
-    """`worst_distance` is the signed distance from the center to its most violated cut."""
+    """`worst_distance` is the signed distance from the center to its most violated cut.
+
+    `is_inside` says that the center is strictly feasible, and strictly within its bounds.
+    """
     _, serious, descent, actual, predicted = judgement
     size = jnp.maximum(1.0, jnp.abs(fun))
     room = jnp.where(worst_distance > 0, worst_distance, jnp.minimum(-worst_distance, 1e3 * size))
@@ -128,7 +139,8 @@ def adapt(
     target = jnp.clip(attainable, 0.5 * tol * scale, 0.5 * tol * size)
 
     # A margin m costs the objective m * force, and makes the answer strictly feasible.
-    pinches = old.pinches + (started & forecast.is_pinched)
+    has_room = old.has_room | (is_inside & (worst_distance < -1e-6 * extent))
+    pinches = jnp.minimum(old.pinches + (started & forecast.is_pinched), MAX_PINCHES - has_room)
     margin = jnp.minimum(0.6 * target / jnp.clip(forecast.force, 1.0, 1e6), 1e-6 * extent)
     margin = jnp.where(pinches < MAX_PINCHES, margin * 0.01**pinches, 0.0)
 
@@ -149,7 +161,9 @@ def adapt(
     factor = jnp.where((idle_steps > 1) & ~descent & (predicted < 10 * target), 0.01, factor)
     # If taking it away did not help, it was real.
     damping = jnp.where(started & (idle_steps % 16 != 15), factor * old.damping, 1.0)
-    is_taut = (serious & (forecast.tension > 0.2 * jnp.abs(predicted))) | (idle_steps % 8 == 7)
+    is_taut = (serious & (forecast.tension > 0.2 * jnp.abs(predicted) + 0.01 * target)) | (
+        idle_steps % 8 == 7
+    )
     leash = jnp.minimum(jnp.where(is_taut, 30.0, 1.0) * old.leash, 1e60)
     debt = old.debt - jnp.where(serious, actual, 0.0)
     return Controls(
@@ -166,6 +180,7 @@ def adapt(
         accuracy=1e-2 * target * care(predicted, target),
         first_extent=first_extent,
         pinches=pinches,
+        has_room=has_room,
         has_no_interior=old.has_no_interior | (started & forecast.is_stuck) | (margin == 0),
         null_steps=null_steps,
         debt=jnp.where(started, jnp.clip(debt, 0.0, 30 * jnp.abs(predicted)), 0.0),

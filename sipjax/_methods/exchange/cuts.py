@@ -46,7 +46,7 @@ class Cuts:
     def __len__(self) -> int:
         return len(self.table)
 
-    def __getitem__(self, rows: slice | Array) -> "Cuts":
+    def __getitem__(self, rows: slice | Array | np.ndarray) -> "Cuts":
         return Cuts(self.table[rows], self.size)
 
     def at(self, x: Array) -> Array:
@@ -107,7 +107,7 @@ def make_cuts(plan: Plan, part: Part, origins: Array, peaks: Peaks, slopes: Arra
     tags = part.first_tag + peaks.member * part.family.program.size + peaks.component
     points = peaks.points.reshape(count, -1)
     columns = [slopes, jnp.broadcast_to(origins, slopes.shape), peaks.values[:, None]]
-    columns += [tags[:, None], points, np.zeros((count, plan.width - points.shape[1]))]
+    columns += [tags[:, None], points, jnp.zeros((count, plan.width - points.shape[1]))]
     return Cuts(jnp.concatenate(columns, axis=1), flat.size)
 
 

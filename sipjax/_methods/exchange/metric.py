@@ -4,7 +4,7 @@ A step is `basis @ z`. The basis keeps the equalities, makes the cuts' slopes ro
 and measures z in units of the objective.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -132,7 +132,7 @@ def _singular_axes(stack: Array) -> tuple[Array, Array]:
     """The singular values and right singular vectors.
 
     LAPACK shares a tall matrix among threads in pieces so small that a busy machine makes it a
-    thousand times slower. Two rounds of shifted Cholesky QR reduce it to a square by products alone.
+    thousand times slower. Two rounds of shifted Cholesky QR make it square by products alone.
     """
     count, size = stack.shape
     if count * size > 8000:
@@ -146,7 +146,8 @@ def _singular_axes(stack: Array) -> tuple[Array, Array]:
             )
             triangle = lower.T @ triangle
         stack = triangle
-    return jnp.linalg.svd(stack, full_matrices=False)[1:]
+    _, singular, axes = jnp.linalg.svd(stack, full_matrices=False)
+    return singular, axes
 
 
 def _equilibrate(plan: Plan, rows: Array, tags: Array) -> Array:
@@ -156,7 +157,9 @@ def _equilibrate(plan: Plan, rows: Array, tags: Array) -> Array:
     pass sees only functions of t, which settles raw powers of t at once. A zero column gets 0.
     """
     squares, count = rows * rows, len(tags)
-    varies = np.concatenate([np.full(part.functions, part.grid.fine > 1) for part in plan.parts])
+    varies: Any = np.concatenate(
+        [np.full(part.functions, part.grid.fine > 1) for part in plan.parts]
+    )
     if len(varies) < count:
         grouped = jnp.where(np.arange(len(varies))[:, None] == tags, 1.0, 0.0) @ squares[:count]
         squares = jnp.concatenate([grouped, squares[count:]])

@@ -16,6 +16,8 @@ from ..._oracle.search import repeated, value_at
 from .cuts import EMPTY, EPS, HUGE, Cuts, Site, is_sound, join, make_cuts, tangents
 from .plan import Part, Plan
 
+_SPANS = np.array([1e-3, 3e-5, 1e-6])
+
 
 class Bends(NamedTuple):
     """As x changes a smooth peak moves, which curves its height by g_xt (-g_tt)^-1 g_tx.
@@ -119,6 +121,17 @@ def _on_region(part: Part, x: Array, peaks: Peaks) -> Bends:
         firm = model.sharpness > 1e-9 * jnp.max(jnp.abs(model.sharpness))
         is_smooth = firm & (jnp.abs(model.rates) <= 1e-4 * model.sharpness)
         root = jnp.where(is_smooth, jnp.sqrt(model.sharpness), 0.0)
-        return Bends((mixed @ model.axes * jnp.where(is_smooth, 1 / root, 0.0)).T, 1e-3 * root)
+
+        # The span ends where the set does, or where the peak stops being a parabola.
+        def is_parabola(step: Array, drop: Array) -> Array:
+            moved = region._project(region._slide(s, step, model.slope))
+            return jnp.abs(height(s) - height(moved) - drop) <= 0.1 * drop
+
+        lengths = s.size * np.outer(_SPANS, [-1, 1])[..., None]
+        fits = jnp.vectorize(is_parabola, signature="(d),()->()")(
+            lengths[..., None] * model.axes.T, lengths**2 * model.sharpness / 2
+        )
+        span = jnp.max(jnp.where(jnp.all(fits, axis=1), _SPANS[:, None], 0.0), axis=0)
+        return Bends((mixed @ model.axes * jnp.where(is_smooth, 1 / root, 0.0)).T, span * root)
 
     return jax.vmap(bend)(*peaks[:3])

@@ -18,7 +18,7 @@ class Rows(NamedTuple):
     """Row i asks `directions[i] @ z + distances[i] <= 0`; times `norms[i]`, it is the cut.
 
     A constraint that no step can change has norm 0, and is neither constraint nor objective here.
-    `stuck` holds its value in units of its rounding error, and `noise` is the rounding in each distance.
+    `stuck` holds its value over its rounding error. `noise` is the rounding in each distance.
     """
 
     directions: Array
@@ -78,6 +78,8 @@ def make_rows(
         directions = jnp.concatenate([directions, jnp.where(is_objective, -1.0, 0.0)[:, None]], 1)
     moves = norms > 1e-150
     stuck = jnp.where(is_constraint & ~moves, values / (4 * noise + 1e-300), -jnp.inf)
+    # The bounds of a fixed variable bind, but they take no room from the inequalities.
+    stuck = jnp.where((np.arange(len(stuck)) < len(cuts)) | (stuck > 1), stuck, -jnp.inf)
     is_constraint &= moves
     in_use = is_constraint | is_objective
     norms = jnp.where(in_use, norms, 0.0)

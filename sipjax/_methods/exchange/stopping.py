@@ -100,13 +100,13 @@ def track(
     # Where steps have stopped helping, the bound settles for a tenth of the distance.
     loss = full_loss * jnp.where(old.idle_steps > 2, 0.1, 1.0)
     latest, carried = fun + evidence.bound - loss, old.lower - old.lower_rate * moved
-    is_credible = started & (carried <= fun + forecast.gain + controls.target)
+    is_credible = started & (carried <= fun + forecast.penalty * forecast.violation)
     keeps = is_credible & (carried > latest) & (old.lower_rate < 1e-3)
     distance = jnp.abs(forecast.gain) + full_loss
     improved = is_descent | (distance < 0.5 * old.record) | ~started
     return Progress(
         lower=jnp.where(keeps, carried, latest),
-        lower_rate=jnp.where(keeps, old.lower_rate, loss / controls.scale),
+        lower_rate=jnp.where(keeps, old.lower_rate, loss / controls.scale + evidence.tilt),
         record=jnp.where(improved, distance, old.record),
         idle_steps=jnp.where(improved, 0, old.idle_steps + 1),
         first_size=jnp.where(started, old.first_size, controls.first_extent + jnp.abs(fun) + 1),
@@ -130,7 +130,10 @@ def decide(
     # A violated constraint can put f below the optimum. Its multiplier says by about how much.
     gap = jnp.maximum(fun - progress.lower, jnp.where(standing.is_strict, 0, 4 * evidence.bound))
     promised = 0.9 * tol * jnp.maximum(1.0, jnp.abs(fun))
-    is_optimal = center.is_verified & (progress.lower <= fun + target)
+    is_optimal = center.is_verified & (
+        progress.lower
+        <= fun + jnp.where(standing.is_strict, 0.01, 1.0) * target + forecast.rounding
+    )
     is_optimal &= gap <= jnp.where(idle > 2, promised, target)
 
     depth = -fun / progress.first_size

@@ -15,6 +15,9 @@ from .rows import Rows
 _FAR = 1e7
 """Constraints contradict each other if no point within this many natural lengths meets them."""
 
+_SPAN_TILT = 1e-3
+"""How far a unit cut's slope may be from linear in t, when its peak has moved a whole span."""
+
 
 class Step(NamedTuple):
     """`duals` belong to the unit rows, and `multipliers` to the cuts and bounds as they came."""
@@ -28,10 +31,12 @@ class Step(NamedTuple):
 class Evidence(NamedTuple):
     """Every feasible x + basis @ z has an objective of at least fun + `bound` + `residual` @ z.
 
-    `is_open` says that neither a cut nor curvature opposes the step.
+    `tilt` is the error in the residual from interpolating cuts; `bound` allows for it over ten
+    steps' length. `is_open` says that neither a cut nor curvature opposes the step.
     """
 
     bound: Array
+    tilt: Array
     residual: Array
     is_contradictory: Array
     is_open: Array
@@ -119,9 +124,15 @@ def solve_subproblem(
     # Cuts at the places that the peaks move to are valid too. They cancel the part of the
     # residual that the bends leave, and cost half the square of each shift; we charge all of it.
     shifts = jnp.clip(controls.damping * (model.bends @ z), -model.spans, model.spans)
+    reached = jnp.max(jnp.where(model.spans > 0, jnp.abs(shifts) / model.spans, 0.0))
+    tilt = _SPAN_TILT * force * reached**2
     imbalance = jnp.linalg.norm(pushes @ rows.directions)
     evidence = Evidence(
-        bound=model.restoration_cost + duals @ rows.distances - shifts @ shifts,
+        bound=model.restoration_cost
+        + duals @ rows.distances
+        - shifts @ shifts
+        - 10 * tilt * length,
+        tilt=tilt,
         residual=(linear + duals @ rows.directions)[:size] + shifts @ model.bends,
         is_contradictory=(pushes @ (rows.distances - rows.noise) > _FAR * reach * imbalance)
         | (jnp.max(rows.stuck) > 1),
