@@ -6,7 +6,17 @@ import subprocess
 import sys
 from importlib import metadata
 
-SUITE = ["linear", "nonlinear", "startup", "scale", "sweeps", "proofs", "filters", "qp"]
+SUITE = [
+    "linear",
+    "nonlinear",
+    "startup",
+    "scale",
+    "sweeps",
+    "proofs",
+    "filters",
+    "qp",
+    "appendix --compare",
+]
 
 versions = ", ".join(
     f"{name} {metadata.version(name)}" for name in ("jax", "highspy", "cvxpy", "scipy")
@@ -16,4 +26,4 @@ print(
 )
 for name in sys.argv[1:] or SUITE:
     print(f"\n## {name}\n", flush=True)
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+    subprocess.run([sys.executable, "-m", *f"benchmarks.{name}".split()], check=True)

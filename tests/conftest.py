@@ -7,6 +7,7 @@ clear these flags and run the fully optimized code.
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -15,6 +16,17 @@ os.environ.setdefault(
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads fight those of the other worker.
+
+
+@pytest.fixture(autouse=True)
+def bounded_memory():
+    """Each compiled kernel is a memory mapping, and Linux allows a process only 65,000."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 15_000:
+        import jax
+
+        jax.clear_caches()
 
 
 @pytest.fixture

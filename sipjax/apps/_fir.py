@@ -17,9 +17,11 @@ _TYPES = ("bandpass", "differentiator", "hilbert")
 _STOPBAND_SLOPE = 1e-4
 """As in SciPy, a differentiator's error is relative in the bands whose slope is at least this."""
 
-_GAP_WEIGHT = 1e-10
-"""Between the bands the gain counts as an error of this weight. That binds only where the
-optimum would need taps so large that rounding them would undo it."""
+_LEAST_ERROR = 1e-9
+"""No design is pushed below this share of the largest weighted gain, which is -180 dB."""
+
+_DEFAULT_CAP = 1e6
+"""The gain outside the bands, over the largest desired, past which rounding would ruin the taps."""
 
 
 class FIRFilter(eqx.Module):
@@ -91,20 +93,19 @@ def fir(
     constraints = [within(edges[i], desired[i], weight[i], f"band {i}") for i in range(len(edges))]
     gaps = [*zip([0.0, *edges[:, 1]], [*edges[:, 0], 0.5], strict=True)]
     gaps = [gap for gap in gaps if not is_known(gap) or gap[0] < gap[1]]
-    if max_gain is None:
-        constraints += [
-            within(gap, desired[0] * 0, _GAP_WEIGHT * weight.max(), "gap") for gap in gaps
-        ]
-    elif gaps:
+    peak = abs(desired).max()
+    cap = _DEFAULT_CAP * (peak + (peak == 0)) if max_gain is None else max_gain
+    if gaps:
         outside = sip.Union(*(sip.Interval(*gap) for gap in gaps))
-        capped = sip.ForAll(
-            outside, lambda x, f: abs(amplitude(x[:-1], f)) - max_gain, name="max_gain"
-        )
+        capped = sip.ForAll(outside, lambda x, f: abs(amplitude(x[:-1], f)) - cap, name="max_gain")
         constraints.append(capped)
 
     reach = 2 * np.pi * distances if type == "differentiator" else np.ones(distances.size)
     result = minimize_ripple(
-        constraints, distances.size, lambda c, _: weight.max() * reach @ abs(c)
+        constraints,
+        distances.size,
+        lambda c, _: weight.max() * reach @ abs(c),
+        _LEAST_ERROR * abs(weight * desired).max(),
     )
     half = result.x[:-1] * np.where(distances == 0, 1.0, 0.5)
     middle = np.zeros(numtaps % 2 * (not is_even))

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 MAX_PINCHES = 3
-"""The margin shrinks each time that no point has room for it. After this many times it is 0,
-unless a center has been well inside every constraint."""
+"""The margin shrinks each time that no point has room for it. After this many in a row it is
+0, unless a center has been well inside every constraint."""
 
 
 class Forecast(NamedTuple):
@@ -139,8 +139,9 @@ def adapt(
     target = jnp.clip(attainable, 0.5 * tol * scale, 0.5 * tol * size)
 
     # A margin m costs the objective m * force, and makes the answer strictly feasible.
-    has_room = old.has_room | (is_inside & (worst_distance < -1e-6 * extent))
-    pinches = jnp.minimum(old.pinches + (started & forecast.is_pinched), MAX_PINCHES - has_room)
+    has_room = old.has_room | (is_inside & (worst_distance < -0.3 * old.margin) & (old.margin > 0))
+    pinches = jnp.where(started & (forecast.is_pinched | (old.margin == 0)), old.pinches + 1, 0)
+    pinches = jnp.minimum(pinches, MAX_PINCHES - has_room)
     margin = jnp.minimum(0.6 * target / jnp.clip(forecast.force, 1.0, 1e6), 1e-6 * extent)
     margin = jnp.where(pinches < MAX_PINCHES, margin * 0.01**pinches, 0.0)
 
