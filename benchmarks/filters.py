@@ -1,6 +1,8 @@
 """`apps.fir` beside two special-purpose designers. The ripple is measured by `freqz`."""
 
 import functools
+import subprocess
+import sys
 
 import numpy as np
 import pm_remez
@@ -30,10 +32,23 @@ def ripple(taps, bands, desired):
     return np.abs(np.abs(gains) - np.c_[desired]).max()
 
 
+def pm_remez_returns(design):
+    """It can run for minutes on an over-specified design, so a child process tries first."""
+    script = f"import pm_remez; pm_remez.remez(*{design})"
+    try:
+        subprocess.run([sys.executable, "-c", script], timeout=10, capture_output=True)
+    except subprocess.TimeoutExpired:
+        return False
+    return True
+
+
 def main():
     header("taps", "designer", "warm (ms)", "first call (ms)", "true ripple")
-    for design in DESIGNS:
+    for design in [each for each in DESIGNS if str(each[0]) in sys.argv[1:]] or DESIGNS:
         for name, designer in DESIGNERS.items():
+            if name == "pm-remez" and not pm_remez_returns(design):
+                row(design[0], name, "over 10,000", "", "")
+                continue
             run = functools.partial(designer, *design)
             try:
                 first, (warm, taps) = timed(run)[0], timed(run)

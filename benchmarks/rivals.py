@@ -30,7 +30,7 @@ def find_peaks(height, grid, values, refinement):
         for spacing in (step, step / 100):
             middle = np.clip(t, lo + spacing, hi - spacing)
             left, mid, right = height((middle + spacing * np.c_[[-1, 0, 1]]).ravel()).reshape(3, -1)
-            shift = (right - left) / np.maximum(2 * (2 * mid - left - right), 1e-300)
+            shift = (right - left) / np.maximum(2 * (2 * mid - left - right), 1e-100)
             t = np.clip(middle + spacing * np.clip(shift, -step / spacing, step / spacing), lo, hi)
         heights = height(t)
         better = heights >= values[index]

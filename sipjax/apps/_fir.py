@@ -80,25 +80,28 @@ def fir(
     def amplitude(c: Array, f: Array) -> Array:
         return c @ (jnp.cos if is_even else jnp.sin)(2 * np.pi * distances * f)
 
-    def within(edge: Any, gain: Any, band_weight: Any, name: str) -> sip.ForAll:
+    # Bands and gaps share one function, so the solver treats them as one family.
+    def within(edge: Any, name: str, *numbers: Any) -> sip.ForAll:
+        gain, band_weight, share, allowance = numbers
+
         def error(x: Array, f: Array) -> Array:
-            if type != "differentiator":
-                return band_weight * jnp.abs(amplitude(x[:-1], f) - gain) - x[-1]
-            slope = x[:-1] @ (2 * np.pi * distances * jnp.sinc(2 * distances * f))
-            scale = jnp.where(gain >= _STOPBAND_SLOPE, 1.0, f)
-            return band_weight * scale * jnp.abs(slope - gain) - x[-1]
+            if type == "differentiator":
+                slope = x[:-1] @ (2 * np.pi * distances * jnp.sinc(2 * distances * f))
+                miss = jnp.where(gain >= _STOPBAND_SLOPE, 1.0, f) * (slope - gain)
+            else:
+                miss = amplitude(x[:-1], f) - gain
+            return band_weight * jnp.abs(miss) - share * x[-1] - allowance
 
         return sip.ForAll(sip.Interval(*edge), error, name=name)
 
-    constraints = [within(edges[i], desired[i], weight[i], f"band {i}") for i in range(len(edges))]
-    gaps = [*zip([0.0, *edges[:, 1]], [*edges[:, 0], 0.5], strict=True)]
-    gaps = [gap for gap in gaps if not is_known(gap) or gap[0] < gap[1]]
-    peak = abs(desired).max()
-    cap = _DEFAULT_CAP * (peak + (peak == 0)) if max_gain is None else max_gain
-    if gaps:
-        outside = sip.Union(*(sip.Interval(*gap) for gap in gaps))
-        capped = sip.ForAll(outside, lambda x, f: abs(amplitude(x[:-1], f)) - cap, name="max_gain")
-        constraints.append(capped)
+    zero, one, peak = np.float64(0), np.float64(1), abs(desired).max()
+    cap = _DEFAULT_CAP * (peak + (peak == 0)) if max_gain is None else one * max_gain
+    constraints = [
+        within(edge, f"band {i}", desired[i], weight[i], one, zero) for i, edge in enumerate(edges)
+    ]
+    for gap in zip([zero, *edges[:, 1]], [*edges[:, 0], one / 2], strict=True):
+        if not is_known(gap) or gap[0] < gap[1]:
+            constraints.append(within(gap, "max_gain", zero, one, zero, cap))
 
     reach = 2 * np.pi * distances if type == "differentiator" else np.ones(distances.size)
     result = minimize_ripple(
