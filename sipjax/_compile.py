@@ -10,7 +10,8 @@ from jax.extend.core import get_opaque_trace_state
 # On a CPU these halve the time to compile, and cost nothing at run time.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # Without the fusion emitters, the second pass can drop a transpose that feeds a reshape.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,simplification after layout assignment",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
