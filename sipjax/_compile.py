@@ -1,6 +1,7 @@
 """`jax.jit` with the XLA options that suit a solver made of hundreds of small kernels."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,simplification after layout assignment",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+if "xla_backend_optimization_level" not in os.environ.get("XLA_FLAGS", ""):
+    _CPU_OPTIONS["xla_backend_optimization_level"] = 1
 
 
 def jit(function: Callable[..., Any], static_argnames: tuple[str, ...]) -> Callable[..., Any]:
