@@ -299,3 +299,15 @@ def test_an_unprovable_answer_says_so():
     assert result.success
     assert not result.certificate.proved
     assert "not proved" in result.message
+
+
+def test_an_optimum_on_the_bounds_has_that_corner_as_its_lower_bound():
+    def error(x, t):
+        return jnp.abs(jnp.exp(t) - jnp.polyval(x[:-1], t)) - x[-1]
+
+    problem = Problem(lambda x: x[-1], [ForAll(UNIT, error)], bounds=([None] * 6 + [1e-3], None))
+    result = sip.solve(problem, np.zeros(7))
+    assert result.success
+    assert result.lower_bound == pytest.approx(1e-3, abs=1e-15)
+    assert result.fun == pytest.approx(1e-3, abs=1e-8)
+    assert dense_violation(problem, result.x) <= 0

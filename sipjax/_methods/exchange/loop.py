@@ -16,7 +16,7 @@ from .pool import has_outgrown_metric, update_pool
 from .remodel import remodel
 from .rows import make_rows
 from .state import Best, State, Task, first_state
-from .stopping import decide, residual_loss, standing, track
+from .stopping import decide, residual_loss, standing, track, with_box_bound
 from .subproblem import solve_subproblem
 from .trial import START_SHIFTS, probe_next
 
@@ -112,6 +112,7 @@ def _advance(task: Task, old: State) -> State:
         is_descent=judgement.is_descent,
         started=started,
     )
+    progress = with_box_bound(plan, progress, center.x, local.gradient)
     reason = decide(center, here, progress, evidence, forecast, controls, task.tol)
 
     steps, has_center = old.steps + 1, started | is_finite

@@ -113,6 +113,24 @@ def track(
     )
 
 
+def with_box_bound(plan: Plan, progress: Progress, x: Array, gradient: Array) -> Progress:
+    """An affine objective is no lower than at the best corner of the bounds.
+
+    Where that is the optimum, the constraints have no multipliers, and their own bound is slow.
+    """
+    flat = plan.flat
+    has_bounds = flat.outline.bounded_below or flat.outline.bounded_above
+    if plan.objective_tag is not None or not has_bounds:
+        return progress
+    corner = jnp.where(gradient > 0, flat.lower, jnp.where(gradient < 0, flat.upper, x))
+    floor = flat.fun(corner)
+    is_better = jnp.all(jnp.isfinite(corner)) & (floor > progress.lower)
+    return progress._replace(
+        lower=jnp.where(is_better, floor, progress.lower),
+        lower_rate=jnp.where(is_better, 0.0, progress.lower_rate),
+    )
+
+
 def decide(
     center: Point,
     standing: Standing,
