@@ -311,3 +311,25 @@ def test_an_optimum_on_the_bounds_has_that_corner_as_its_lower_bound():
     assert result.lower_bound == pytest.approx(1e-3, abs=1e-15)
     assert result.fun == pytest.approx(1e-3, abs=1e-8)
     assert dense_violation(problem, result.x) <= 0
+
+
+def cancelling(x, a, unit, lean):
+    """Least at u = 0 and x[1] = a, where it is 1. For u < 0 the last two terms (nearly) cancel."""
+    u = x[0] / unit
+    return 1 + jnp.abs(x[1] - a) + (1 - lean) * u + jnp.abs(u)
+
+
+FLOOR = ForAll(UNIT, lambda x, t, a, unit, lean: -x[0] / unit - 1 - t)
+EPIGRAPH = ForAll(UNIT, lambda x, t, *args: cancelling(x, *args) - x[2] - (t - 0.3) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("problem", "size"),
+    [(Problem(cancelling, [FLOOR]), 2), (Problem(lambda x, *_: x[2], [EPIGRAPH, FLOOR]), 3)],
+    ids=["objective", "constraint"],
+)
+def test_cuts_from_far_away_do_not_lift_the_lower_bound(problem, size):
+    for unit, start in [(1e-7, 0), (1.0, -1e9), (1.0, -1e10)]:
+        for a in np.linspace(0.1, 0.9, 10):
+            result = solved(problem, start * np.eye(size)[0], 1.0, args=(a, unit, 0.0))
+            assert result.lower_bound <= 1 + 1e-12

@@ -49,12 +49,16 @@ class Cuts:
     def __getitem__(self, rows: slice | Array | np.ndarray) -> "Cuts":
         return Cuts(self.table[rows], self.size)
 
-    def at(self, x: Array) -> Array:
-        """Lowered by the rounding that the way from the origin adds, so that it stays a bound."""
-        terms = self.slope * (x - self.origin)
-        return (1 - 2 * EPS * jnp.sign(self.value)) * self.value + jnp.sum(
-            terms - 4 * EPS * jnp.abs(terms), axis=1
-        )
+    def at(self, x: Array, scales: Array) -> Array:
+        """Lowered by the rounding that the way from the origin adds, so that it stays a bound.
+
+        Terms that cancel in a slope, as in u + abs(u), still round the value. So each variable's
+        way is charged at the whole slope, in the units `scales`.
+        """
+        way = x - self.origin
+        size = jnp.sum(jnp.abs(self.slope) * scales, 1) * jnp.max(jnp.abs(way) / scales, 1)
+        value = (1 - 2 * EPS * jnp.sign(self.value)) * self.value
+        return value + jnp.sum(self.slope * way, axis=1) - 4 * EPS * size
 
     def noise(self, x: Array) -> Array:
         """The rounding error to expect in each function's value at `x`."""

@@ -53,7 +53,7 @@ def make_rows(
     plan: Plan, cuts: Cuts, x: Array, fun: Array, metric: Metric, *, with_bounds: bool
 ) -> Rows:
     """The objective's cuts are measured from `fun`, and bound one more variable from below."""
-    slopes, values, noise, tags = cuts.slope, cuts.at(x), cuts.noise(x), cuts.tag
+    slopes, values, noise, tags = cuts.slope, cuts.at(x, metric.scales), cuts.noise(x), cuts.tag
     is_constraint = is_cut = tags != EMPTY
     box_slopes, box_offsets = bound_rows(plan)
     if with_bounds and len(box_slopes):

@@ -45,7 +45,7 @@ def _find_nonconvexity(plan: Plan, part: Part, state: State) -> tuple[Array, Arr
     everywhere = pool.peaks(part)
     values = peak_values(family, x, everywhere)
     size = jnp.abs(values) + jnp.sum(jnp.abs(pool.slope) * (jnp.abs(x) + jnp.abs(pool.origin)), 1)
-    is_above = is_below(values, pool.at(x), size) & (everywhere.values == 0)
+    is_above = is_below(values, pool.at(x, state.metric.scales), size) & (everywhere.values == 0)
     steps = state.metric.basis * jnp.maximum(1.0, jnp.abs(state.center.fun))
     is_bent = bends_down(family, x, pool[part.slots].peaks(part), steps, flat.lower, flat.upper)
     row = jnp.where(jnp.any(is_bent), part.slots.start + jnp.argmax(is_bent), jnp.argmax(is_above))
