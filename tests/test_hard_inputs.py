@@ -333,3 +333,10 @@ def test_cuts_from_far_away_do_not_lift_the_lower_bound(problem, size):
         for a in np.linspace(0.1, 0.9, 10):
             result = solved(problem, start * np.eye(size)[0], 1.0, args=(a, unit, 0.0))
             assert result.lower_bound <= 1 + 1e-12
+
+
+def test_a_far_cut_whose_slope_is_all_cancellation():
+    problem = Problem(cancelling, [ForAll(UNIT, lambda x, t, *_: x[0] - 1 - t)])
+    for lean in (1e-5, 1e-7, 1e-9):
+        for a in np.linspace(0.1, 0.9, 10):
+            solved(problem, np.array([-1e10, 0]), 1.0, args=(a, 1.0, lean))

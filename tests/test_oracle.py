@@ -9,6 +9,7 @@ import sipjax as sip
 from sipjax._model.flat import flatten
 from sipjax._oracle import plan_grid, search
 from sipjax._oracle.grid import node
+from sipjax._oracle.line import Accuracy, climb_line
 
 C2, C3 = np.array([0.3137, 0.7211]), np.array([0.3137, 0.7211, 0.4459])
 V6 = np.arange(1.0, 7.0) * np.array([1, -1, 1, 1, -1, 1])
@@ -90,3 +91,21 @@ def test_grids_share_no_interior_point_and_grow(index_set, variables):
     coarse, fine = (np.asarray(node(np.arange(1, n - 1), n)) for n in (grid.coarse, grid.fine))
     assert np.abs(coarse[:, None] - fine).min() > 0
     assert grid.size(grid.fine) > 3 * grid.size(grid.coarse) > 30 * variables
+
+
+def test_rounding_noise_does_not_shut_a_kink_out_of_its_bracket():
+    rng, noise, cell = np.random.default_rng(0), 1e-10, 0.005
+    peaks = 0.5 + rng.uniform(-cell, cell, 5000)
+    up, down = 10 ** rng.uniform(-5, 0, (2, peaks.size))
+
+    def depth(t):
+        return jnp.where(t < peaks, up * (peaks - t), down * (t - peaks))
+
+    def noisy(t):
+        return noise / 2 * jnp.sin(1e15 * t) - depth(t)
+
+    nodes = 0.5 + cell * np.arange(-3, 4)
+    start = jnp.asarray(nodes[np.argmax(noisy(nodes[:, None]), axis=0)])
+    wanted, accuracy = np.ones(peaks.size, bool), Accuracy(noise / 2, 0.0, noise)
+    found, _ = climb_line(noisy, start - cell, start, start + cell, wanted, accuracy)
+    assert depth(found).max() < 3 * noise

@@ -16,6 +16,17 @@ _MAX_ROUNDS = 120
 _HALF_ULP = 0.6 * float(np.finfo(float).eps)
 
 
+class Accuracy(NamedTuple):
+    """A peak is settled within the larger of `tol` and `relative_tol` times its own height.
+
+    `noise` is the rounding error in a value.
+    """
+
+    tol: Array
+    relative_tol: Array | float
+    noise: Array | float
+
+
 class _End(NamedTuple):
     """An unknown value is -inf, and an unknown slope NaN."""
 
@@ -41,10 +52,9 @@ def climb_line(
     start: Array,
     right: Array,
     wanted: Array,
-    tol: Array,
-    relative_tol: Array | float,
+    accuracy: Accuracy,
 ) -> tuple[Array, Array]:
-    """The highest point of each bracket and its value, to within the larger of the tolerances.
+    """The highest point of each bracket, and its value.
 
     `evaluate` maps a (3, K) array of points to their values.
     """
@@ -57,7 +67,7 @@ def climb_line(
         rounds, old = state
         offsets = np.array([[-1.0], [0.0], [1.0]]) * old.spacing
         points = jnp.clip(old.guess + offsets, old.left.t, old.right.t)
-        return rounds + 1, _narrow(old, points, evaluate(points), tol, relative_tol, rounds)
+        return rounds + 1, _narrow(old, points, evaluate(points), accuracy, rounds)
 
     def is_open(state: tuple[Array, _Bracket]) -> Array:
         return (state[0] < _MAX_ROUNDS) & (jnp.max(state[1].spacing) > 0)
@@ -69,23 +79,20 @@ def climb_line(
 
 
 def _narrow(
-    old: _Bracket,
-    points: Array,
-    values: Array,
-    tol: Array,
-    relative_tol: Array | float,
-    rounds: Array,
+    old: _Bracket, points: Array, values: Array, accuracy: Accuracy, rounds: Array
 ) -> _Bracket:
     best_value = jnp.maximum(jnp.max(values, axis=0), old.best_value)
     on_top = values[1] == best_value
     highest = jnp.max(jnp.where(values == best_value, points, -jnp.inf), axis=0)
     best = jnp.where(on_top, points[1], jnp.where(highest > -jnp.inf, highest, old.best))
     rise, fall = (values[1:] - values[:-1]) / (points[1:] - points[:-1])
-    left = _nearest_end(old.left, points, values, (jnp.nan, rise, fall), points < best)
-    right = _nearest_end(
-        old.right, points[::-1], values[::-1], (jnp.nan, fall, rise), points[::-1] > best
-    )
-    width, tol = right.t - left.t, jnp.maximum(tol, relative_tol * jnp.abs(best_value))
+    # A sample that falls beside an earlier best point may be lower by noise alone.
+    counts = (jnp.abs(points - best) > old.spacing / 2) | (best_value - values >= accuracy.noise)
+    before, after = counts & (points < best), counts & (points > best)
+    left = _nearest_end(old.left, points, values, (jnp.nan, rise, fall), before)
+    right = _nearest_end(old.right, points[::-1], values[::-1], (jnp.nan, fall, rise), after[::-1])
+    width = right.t - left.t
+    tol = jnp.maximum(accuracy.tol, accuracy.relative_tol * jnp.abs(best_value))
 
     sharpness = 2 * (rise - fall) / (points[2] - points[0])
     vertex = (points[0] + points[1]) / 2 + rise / sharpness
@@ -96,6 +103,9 @@ def _narrow(
     is_kink = free & (meeting > left.t) & (meeting < right.t)
     guess = jnp.where(is_smooth, vertex, jnp.where(is_kink, meeting, (left.t + right.t) / 2))
     spacing = jnp.where(is_smooth, jnp.minimum(jnp.sqrt(tol / sharpness), width / 8), width / 1024)
+    # Samples that differ by less than the noise can swap order, and shut the peak out.
+    run = jnp.fmax(*(jnp.abs(best - end.t) / (best_value - end.value) for end in (left, right)))
+    spacing = jnp.fmax(spacing, jnp.minimum(4 * accuracy.noise * run, width / 4))
     resolution = _HALF_ULP * jnp.abs(best) + 1e-300
 
     # Under a concave function, each chord to the best point bounds the gain on the other side.

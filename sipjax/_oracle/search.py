@@ -10,7 +10,7 @@ from jax import Array, lax
 from .._model.flat import Family
 from .._model.sets import Interval
 from .grid import Grid, nan_as_inf, node, point_at, scan, spread
-from .line import climb_line
+from .line import Accuracy, climb_line
 from .region import climb_region
 
 
@@ -50,12 +50,14 @@ def search(
     fine: Array | bool = False,
     tol: Array | float | None = None,
     relative_tol: Array | float = 0.0,
+    noise: Array | float = 0.0,
     seeds: Peaks | None = None,
 ) -> Peaks:
     """Climb every local maximum of the grid to within `tol`, and keep the `grid.keep` highest.
 
     `seeds` are `grid.keep` further places to climb from. A `tol` of None or NaN is rounding level.
-    On an interval, a peak is also settled once it is within `relative_tol` of its own height.
+    On an interval, a peak is also settled once it is within `relative_tol` of its own height, and
+    the climb allows for a rounding error of `noise` in each value.
     """
     count = grid.count(jnp.asarray(fine))
     values = scan(family, x, grid, count)
@@ -64,6 +66,7 @@ def search(
     size = jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0.0))
     default = 1e-14 * jnp.minimum(size, 100 + jnp.abs(jnp.max(values)))
     tol = default if tol is None else jnp.where(jnp.isnan(tol), default, tol)
+    accuracy = Accuracy(jnp.asarray(tol), relative_tol, noise)
     ranks = jnp.cumsum(grid.local_maxima(values, count).ravel(), dtype=np.int32)
     may_repeat = seeds is not None or grid.dimension > 1
 
@@ -75,7 +78,7 @@ def search(
         starts = _at_places(family, grid, places, count, jnp.where(wanted < ranks[-1], 0, -jnp.inf))
         if seeds is not None:
             starts = jax.tree.map(lambda a, b: jnp.where(first < 0, a, b), seeds, starts)
-        climbed = _climb(family, x, starts, count, grid, jnp.asarray(tol), relative_tol)
+        climbed = _climb(family, x, starts, count, grid, accuracy)
         return first + grid.keep, _highest(family, best, climbed, may_repeat)
 
     start = jnp.int32(0 if seeds is None else -grid.keep)
@@ -137,13 +140,7 @@ def _best_of_blocks(family: Family, grid: Grid, values: Array, count: Array) -> 
 
 
 def _climb(
-    family: Family,
-    x: Array,
-    starts: Peaks,
-    count: Array,
-    grid: Grid,
-    tol: Array,
-    relative_tol: Array | float,
+    family: Family, x: Array, starts: Peaks, count: Array, grid: Grid, accuracy: Accuracy
 ) -> Peaks:
     wanted = starts.values > -jnp.inf
     if isinstance(family.example_set, Interval):
@@ -161,10 +158,10 @@ def _climb(
             return jnp.minimum(left, t), jnp.maximum(right, t)
 
         left, right = jax.vmap(neighbours)(starts.member, starts.points)
-        points, values = climb_line(evaluate, left, starts.points, right, wanted, tol, relative_tol)
+        points, values = climb_line(evaluate, left, starts.points, right, wanted, accuracy)
         return starts._replace(points=points, values=values)
 
-    cell = 1.5 / count if grid.is_lattice else 0.25
+    cell = jnp.asarray(1.5 / count if grid.is_lattice else 0.25, float)
 
     def climb_one(member: Array, component: Array, t: Array, wanted: Array) -> tuple[Array, Array]:
         region = family.member(member)[1]
@@ -173,7 +170,7 @@ def _climb(
             return value_at(family, x, member, component, region._place(s))
 
         start = region._locate(t)
-        s, value = climb_region(height, region, start, jnp.asarray(cell, float), wanted, tol)
+        s, value = climb_region(height, region, start, cell, wanted, accuracy.tol)
         return region._place(s), value
 
     points, values = jax.vmap(climb_one)(*starts[:3], wanted)

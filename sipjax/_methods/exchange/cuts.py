@@ -19,6 +19,9 @@ HUGE = 1e100
 
 EMPTY = -1
 
+_FAR = 1e5
+"""In sizes of x. Nearer than this, rounding in a cut's value stays well below the usual `tol`."""
+
 
 @jax.tree_util.register_pytree_node_class
 class Cuts:
@@ -53,12 +56,14 @@ class Cuts:
         """Lowered by the rounding that the way from the origin adds, so that it stays a bound.
 
         Terms that cancel in a slope, as in u + abs(u), still round the value. So each variable's
-        way is charged at the whole slope, in the units `scales`.
+        way is charged at the whole slope, in the units `scales`. From far away, even that can be
+        too little, and a cut is trusted to five digits.
         """
         way = x - self.origin
         size = jnp.sum(jnp.abs(self.slope) * scales, 1) * jnp.max(jnp.abs(way) / scales, 1)
+        is_far = jnp.max(jnp.abs(way) / (jnp.abs(x) + jnp.minimum(scales, 1.0)), 1) > _FAR
         value = (1 - 2 * EPS * jnp.sign(self.value)) * self.value
-        return value + jnp.sum(self.slope * way, axis=1) - 4 * EPS * size
+        return value + jnp.sum(self.slope * way, axis=1) - jnp.where(is_far, 1e-5, 4 * EPS) * size
 
     def noise(self, x: Array) -> Array:
         """The rounding error to expect in each function's value at `x`."""

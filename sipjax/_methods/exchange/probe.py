@@ -48,12 +48,21 @@ class Probe(NamedTuple):
     culprit: Site
 
 
-def probe(plan: Plan, x: Array, fine: Array, tols: Array, seeds: Sequence[Peaks | None]) -> Probe:
-    """`tols` and `seeds` have an entry for each part."""
+def probe(
+    plan: Plan, x: Array, fine: Array, tols: Array, noises: Array, seeds: Sequence[Peaks | None]
+) -> Probe:
+    """`tols`, `noises` and `seeds` have an entry for each part."""
     groups, bends, rough = [], [], jnp.where(fine, 1e-10, 1e-5)
-    for part, tol, seed in zip(plan.parts, tols, seeds, strict=True):
+    for part, tol, noise, seed in zip(plan.parts, tols, noises, seeds, strict=True):
         peaks = search(
-            part.family, x, part.grid, fine=fine, tol=tol, relative_tol=rough, seeds=seed
+            part.family,
+            x,
+            part.grid,
+            fine=fine,
+            tol=tol,
+            relative_tol=rough,
+            noise=noise,
+            seeds=seed,
         )
         if isinstance(part.family.example_set, Interval):
             slopes, bend = _on_interval(part, x, peaks)

@@ -24,7 +24,8 @@ def probe_next(task: Task, old: State) -> Probe:
     peaks = old.pool[: plan.new_cuts]
     norms = jnp.sqrt(jnp.sum((peaks.slope @ old.metric.basis) ** 2, axis=1))
     share = 0.02 * care(old.forecast.gain, old.controls.target)
-    tols = jnp.maximum(share * old.controls.margin * norms, 0.5 * peaks.noise(old.center.x))
+    noise = peaks.noise(old.center.x)
+    tols = jnp.maximum(share * old.controls.margin * norms, 0.5 * noise)
     tols = jnp.where(tols > 0, tols, jnp.inf)
     by_part = jnp.stack([jnp.min(tols[part.slots]) for part in plan.parts])
     # A sample of a high-dimensional set is too sparse to find the same peaks twice.
@@ -35,4 +36,5 @@ def probe_next(task: Task, old: State) -> Probe:
         for part, seed in zip(plan.parts, task.seeds, strict=True)
     ]
     by_part = jnp.where(by_part < jnp.inf, by_part, jnp.nan)
-    return probe(plan, jnp.clip(x, flat.lower, flat.upper), old.wants_fine, by_part, seeds)
+    noises = jnp.stack([jnp.max(noise[part.slots]) for part in plan.parts])
+    return probe(plan, jnp.clip(x, flat.lower, flat.upper), old.wants_fine, by_part, noises, seeds)
