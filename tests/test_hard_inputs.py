@@ -340,3 +340,20 @@ def test_a_far_cut_whose_slope_is_all_cancellation():
     for lean in (1e-5, 1e-7, 1e-9):
         for a in np.linspace(0.1, 0.9, 10):
             solved(problem, np.array([-1e10, 0]), 1.0, args=(a, 1.0, lean))
+
+
+def leaning_bowl(x, a):
+    """Least at x = (0, a), where it is 1. To the left it rises by `tol` in ten units of x[0]."""
+    return 1 + (x[1] - a) ** 2 - 1e-9 * x[0] + 2 * jnp.maximum(x[0], 0)
+
+
+def test_slow_steps_down_a_faint_slope_are_not_taken_for_the_optimum():
+    cap = ForAll(UNIT, lambda x, t, a: x[0] - 1 - t)
+    epigraph = ForAll(UNIT, lambda x, t, a: leaning_bowl(x, a) - x[2] - (t - 0.3) ** 2)
+    direct, lifted = Problem(leaning_bowl, [cap]), Problem(lambda x, a: x[2], [cap, epigraph])
+    for start in (-1e2, -1e4, -1e6):
+        for a in np.linspace(0.1, 0.9, 5):
+            solved(direct, np.array([start, 0]), 1.0, args=(a,))
+            result = sip.solve(lifted, np.array([start, 0, 0]), args=(a,))
+            assert result.lower_bound <= 1 + 1e-9
+            assert not result.success or result.fun <= 1 + 1e-8

@@ -106,6 +106,7 @@ def _advance(task: Task, old: State) -> State:
         center.fun,
         loss,
         evidence,
+        metric,
         forecast,
         controls,
         moved=jnp.where(judgement.is_serious, old.forecast.length, 0.0),

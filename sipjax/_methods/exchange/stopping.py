@@ -89,6 +89,7 @@ def track(
     fun: Array,
     full_loss: Array,
     evidence: Evidence,
+    metric: Metric,
     forecast: Forecast,
     controls: Controls,
     *,
@@ -97,8 +98,11 @@ def track(
     started: Array,
 ) -> Progress:
     """`moved` is how far the center went in this step."""
-    # Where steps have stopped helping, the bound settles for a tenth of the distance.
-    loss = full_loss * jnp.where(old.idle_steps > 2, 0.1, 1.0)
+    # Nearly dependent columns magnify rounding, and the QP spreads it over every direction. If the
+    # residual is no more than that and steps have stopped helping, a tenth of the distance must do.
+    noise = 64 * EPS * jnp.max(metric.stretch) / jnp.min(metric.stretch)
+    is_noise = (old.idle_steps > 2) & (jnp.linalg.norm(evidence.residual) < noise)
+    loss = full_loss * jnp.where(is_noise, 0.1, 1.0)
     latest, carried = fun + evidence.bound - loss, old.lower - old.lower_rate * moved
     is_credible = started & (carried <= fun + forecast.penalty * forecast.violation)
     keeps = is_credible & (carried > latest) & (old.lower_rate < 1e-3)
