@@ -37,14 +37,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         result = jax.block_until_ready(solve(example.problem, example.x0, method=options.method))
         print(
             f"{name:<17}{result.status!s:<11}{result.fun:>17.10f}"
-            f"{abs(result.fun - example.value):>10.1e}{result.max_violation:>11.1e}"
+            f"{abs(float(result.fun) - example.value):>10.1e}{result.max_violation:>11.1e}"
             f"{time.perf_counter() - start:>9.2f}",
             flush=True,
         )
         if not result.success:
             failures += 1
             print(f"  {result.message}", file=sys.stderr)
-    print("The times include compiling.")
+    print("Each time is that of a first call.")
     return 1 if failures else 0
 
 

@@ -6,8 +6,9 @@ from typing import Any
 
 from ._methods.exchange import Exchange
 from ._methods.thesis import Barrier, Proximal
-from ._model.inputs import as_count, is_traced
+from ._model.inputs import as_count
 from ._model.limits import MAX_STEPS
+from ._run import is_traced
 
 Method = Exchange | Barrier | Proximal
 
@@ -22,6 +23,7 @@ class Settings:
     max_steps: int | None
     certify: bool
     progress: bool | None
+    compile: bool | None
 
     @classmethod
     def of(
@@ -31,6 +33,7 @@ class Settings:
         max_steps: int | None = None,
         certify: bool = False,
         progress: bool | None = None,
+        compile: bool | None = None,
     ) -> "Settings":
         chosen = _METHODS.get(method) if isinstance(method, str) else method
         if not isinstance(chosen, Method):
@@ -50,9 +53,10 @@ class Settings:
             max_steps = as_count(max_steps, "max_steps", 1, MAX_STEPS)
         if certify not in (True, False):
             raise TypeError(f"certify must be True or False, not {certify!r}.")
-        if progress not in (True, False, None):
-            raise TypeError(f"progress must be True, False or None, not {progress!r}.")
-        return cls(chosen, tol, max_steps, certify, progress)
+        for name, value in (("progress", progress), ("compile", compile)):
+            if value not in (True, False, None):
+                raise TypeError(f"{name} must be True, False or None, not {value!r}.")
+        return cls(chosen, tol, max_steps, certify, progress, compile)
 
     @property
     def is_traceable(self) -> bool:

@@ -2,29 +2,34 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import _compile, _progress
-from ._derivative import attach_derivatives
+from . import _progress
+from ._derivative import minimizer, minimum
 from ._methods.exchange import Exchange, Solution, solve_exchange
 from ._methods.thesis import solve_thesis
 from ._methods.witness import Seeds, solve_until_proved
 from ._model.flat import Flat, flatten, input_fault
-from ._model.inputs import Floats, PyTree, is_traced
+from ._model.inputs import Floats, PyTree
 from ._model.problem import Problem
 from ._model.result import Result
-from ._model.status import Reason, Verdict
+from ._model.status import Reason, Status, Verdict
+from ._oracle import plan_grid
+from ._run import eager, is_traced, portable, running, staged
+from ._run.jaxprs import is_staging
+from ._run.namespace import is_on_jax
+from ._run.pieces import to_device
+from ._run.translate import as_host
 from ._settings import Method, Settings
 
-_LONG_RUN_VARIABLES = 100
-"""A smaller exchange solve ends before a bar would show, so it is compiled without the callback."""
-
-_open_bars: dict[int, Any] = {}
+_LONG_STEP = 1e7
+"""If a step reads more entries than this, Python takes the steps, at no cost worth counting.
+The solve can then show progress, and stop on Ctrl-C, even once its steps are compiled."""
 
 
 def solve(
@@ -37,13 +42,14 @@ def solve(
     max_steps: int | None = None,
     certify: bool = False,
     progress: bool | None = None,
+    compile: bool | None = None,
 ) -> Result:
     """Solve a convex semi-infinite program.
 
     Args:
         problem: The objective, constraints and bounds.
         x0: A pytree of arrays that fixes the shape of x. It need not be feasible.
-        args: Passed on to every function of the problem. New values compile nothing.
+        args: Passed on to every function of the problem.
         method: "exchange", "barrier", "proximal", or an Exchange, Barrier or Proximal with
             options. Only the exchange method works inside `jit`, `vmap` and `grad`.
         tol: On success, `fun` is within `tol * max(1, |fun|)` of the optimum. The default is
@@ -52,117 +58,121 @@ def solve(
         certify: Prove the answer feasible by interval arithmetic, and solve again around any
             peak that the search missed.
         progress: Whether to show a bar. None shows one on long runs in a terminal or notebook.
+        compile: False runs on NumPy, and True compiles now. None starts on NumPy, and compiles
+            once repeated or long work has made that worthwhile.
 
     Returns:
         A Result. A numerical failure is its status; only a mistake in the input raises.
     """
-    settings = Settings.of(method, tol, max_steps, certify, progress)
+    settings = Settings.of(method, tol, max_steps, certify, progress, compile)
     return solve_flat(*flatten(problem, x0, args), settings)
 
 
 def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
-    if settings.is_traceable:
-        return _exchange(flat, settings, x0, None)[0]
-    if not isinstance(settings.method, Exchange):
-        _require_values((flat, x0, settings.tol), 'Use method="exchange", which is pure JAX.')
-        with jax.core.eval_context():
-            run = functools.partial(_thesis, flat, settings)
-            return solve_until_proved(flat, x0, run, settings.tol) if settings.certify else run(x0)
-
-    known_flat, known_x0 = lax.stop_gradient((flat, x0))
-    _require_values((known_flat, known_x0), "Call sipjax.certify on the result, outside of it.")
-    solutions = []
-
-    def run_exchange(start: Floats, seeds: Seeds) -> Result:
-        result, solution = _exchange(known_flat, settings, start, seeds)
-        solutions.append(solution)
-        return result
-
-    with jax.core.eval_context():
-        result = solve_until_proved(known_flat, known_x0, run_exchange, settings.tol)
-    return _with_derivatives(flat, result, solutions[-1]) if is_traced(flat) else result
-
-
-def _require_values(tree: PyTree, remedy: str) -> None:
-    if is_traced(tree):
+    given = flat, x0, settings.tol
+    is_exchange, is_transformed = isinstance(settings.method, Exchange), is_traced(given)
+    # Under `grad` alone the values are known, and only the derivatives need JAX.
+    known = lax.stop_gradient(given) if is_transformed and is_exchange else given
+    is_known = not (is_transformed and is_traced(known))
+    if settings.is_traceable and (not is_known or is_staging()):
+        return _differentiable.jitted(*given, **_static(flat, settings))
+    if not is_known:
         raise TypeError(
             "The barrier and proximal methods and certify=True run Python loops, so they cannot "
-            f"be traced by this jax.jit, vmap or grad. {remedy}"
+            "be traced by this jax.jit, vmap or grad. "
+            + (
+                "Call sipjax.certify on the result, outside of it."
+                if is_exchange
+                else 'Use method="exchange", which is pure JAX.'
+            )
         )
+    with running(settings.compile), _progress.steps(settings.progress):
+        result, solution = _run(*known, settings, is_transformed)
+    if not is_transformed:
+        return result
+    return _with_derivatives(
+        flat, result, solution, functools.partial(eager.call, compile=settings.compile)
+    )
 
 
-def _thesis(flat: Flat, settings: Settings, x0: Floats, seeds: Seeds | None = None) -> Result:
+def solve_member(flat: Flat, x0: Floats, settings: Settings) -> Result:
+    """A traceable solve as part of a larger piece."""
+    tol, static = np.asarray(settings.tol), _static(flat, settings)
+    if is_on_jax():
+        return _differentiable(flat, x0, tol, **static)
+    return solve_exchange(flat, x0, tol, None, **static)[0]
+
+
+def _static(flat: Flat, settings: Settings) -> dict[str, Any]:
+    max_steps = settings.max_steps or 200 + 20 * min(flat.size, 200)
+    return {"options": settings.method, "max_steps": max_steps}
+
+
+def _run(
+    flat: Flat, x0: Floats, tol: Any, settings: Settings, needs_solution: bool
+) -> tuple[Result, Solution | None]:
+    solution, static = None, _static(flat, settings)
+
+    def run(start: Floats, seeds: Seeds | None = None) -> Result:
+        nonlocal solution
+        if not isinstance(settings.method, Exchange):
+            return _thesis(flat, start, float(tol), seeds, settings)
+        given = flat, start, np.asarray(tol, float), seeds if any(seeds or ()) else None
+        if settings.progress or _is_long(flat, settings.method):
+            result, solution = solve_exchange(*jax.tree.map(as_host, given), **static)
+        else:
+            result, solution = _whole.as_it_comes(*given, **static, keeps_solution=needs_solution)
+        return result
+
+    result = solve_until_proved(flat, x0, run, tol) if settings.certify else run(x0)
+    if result.certificate is None:
+        return to_device(result), solution
+    arrays = to_device(dataclasses.replace(result, certificate=None))
+    return dataclasses.replace(arrays, certificate=result.certificate), solution
+
+
+def _is_long(flat: Flat, options: Exchange) -> bool:
+    entries = flat.size**3 + flat.objective.program.cost * flat.size**2
+    for family in flat.families:
+        grid = plan_grid(family, flat.size, options.grid_points)
+        entries += len(family.owners) * family.program.cost * grid.effort
+    return entries > _LONG_STEP
+
+
+@portable
+def _whole(*given: Any, keeps_solution: bool, **static: Any) -> tuple[Result, Solution | None]:
+    result, solution = solve_exchange(*given, **static)
+    return result, solution if keeps_solution else None
+
+
+@staged
+def _differentiable(flat: Flat, x0: Array, tol: Array, **static: Any) -> Result:
+    result, solution = solve_exchange(*lax.stop_gradient((flat, x0, tol)), None, **static)
+    return _with_derivatives(flat, result, solution, lambda rule, value, *rest: rule(value, *rest))
+
+
+def _with_derivatives(flat: Flat, result: Result, solution: Any, call: Callable) -> Result:
+    success = result._verdict.reason if is_traced(result) else np.asarray(result._verdict.reason)
+    rest = flat, solution, success // 10 == Status.SOLVED
+    x, fun = call(minimizer, result.x, *rest), call(minimum, result.fun, *rest)
+    return dataclasses.replace(result, x=x, fun=fun)
+
+
+def _thesis(flat: Flat, x0: Floats, tol: float, seeds: Seeds | None, settings: Settings) -> Result:
     method: Any = settings.method
-    with _progress.bar(settings.progress, "step") as shown:
-        result = solve_thesis(
-            flat,
-            x0,
-            method,
-            tol=settings.tol,
-            max_steps=settings.max_steps,
-            certify=settings.certify,
-            report=functools.partial(_progress.show_step, shown),
-            seeds=seeds,
-        )
-    reason, owner = _input_fault(flat, x0)
+    flat, x0 = jax.tree.map(as_host, (flat, x0))
+    result = solve_thesis(
+        flat,
+        x0,
+        method,
+        tol=tol,
+        max_steps=settings.max_steps,
+        certify=settings.certify,
+        report=_progress.show_step,
+        seeds=seeds,
+    )
+    reason, owner = input_fault(flat, x0)
     if reason == Reason.RUNNING:
         return result
     verdict = Verdict.of(reason, owner, np.zeros(0), result._verdict.point.size)
     return dataclasses.replace(result, _verdict=verdict)
-
-
-_input_fault = jax.jit(input_fault)
-
-
-def _exchange(
-    flat: Flat, settings: Settings, x0: Floats, seeds: Seeds | None
-) -> tuple[Result, Solution | None]:
-    run = functools.partial(
-        _compiled_exchange,
-        flat,
-        x0,
-        settings.tol,
-        seeds,
-        options=settings.method,
-        max_steps=settings.max_steps or 200 + 20 * min(flat.size, 200),
-    )
-    is_long = settings.progress or (settings.progress is None and flat.size >= _LONG_RUN_VARIABLES)
-    if not (is_long and _compile.is_top_level()):
-        return run(None)
-    with _progress.bar(settings.progress, "step") as shown:
-        if shown is None:
-            return run(None)
-        _open_bars[id(shown)] = shown
-        try:
-            return jax.block_until_ready(run(np.int64(id(shown))))
-        finally:
-            jax.effects_barrier()
-            del _open_bars[id(shown)]
-
-
-@functools.partial(_compile.jit, static_argnames=("options", "max_steps"))
-def _compiled_exchange(
-    flat: Flat,
-    x0: Array,
-    tol: Array,
-    seeds: Seeds | None,
-    bar: Array | None,
-    *,
-    options: Exchange,
-    max_steps: int,
-) -> tuple[Result, Solution | None]:
-    """Only a certified solve, which has seeds, needs the Solution outside."""
-    report = None if bar is None else functools.partial(jax.debug.callback, _show_step, bar)
-    known = lax.stop_gradient((flat, x0, tol, seeds))
-    result, solution = solve_exchange(*known, options, max_steps, report)
-    return _with_derivatives(flat, result, solution), None if seeds is None else solution
-
-
-def _show_step(bar: Array, *status: Array) -> None:
-    _progress.show_step(_open_bars.get(int(bar)), *status)
-
-
-def _with_derivatives(flat: Flat, result: Result, solution: Any) -> Result:
-    x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(result.x)])
-    x, fun = attach_derivatives(flat, solution, x, result.fun, jnp.asarray(result.success))
-    return dataclasses.replace(result, x=flat.outline.layout.unravel(x), fun=fun)

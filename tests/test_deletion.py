@@ -7,6 +7,9 @@ import pytest
 import sipjax as sip
 from sipjax._model.flat import flatten
 from sipjax._oracle import deletion
+from sipjax._run import running
+
+pytestmark = pytest.mark.usefixtures("at_once")
 
 
 def wavy(x, t, xp=jnp):
@@ -65,11 +68,11 @@ def test_a_disc_is_covered_and_never_left():
         assert bumps(z, dense, np).max() <= bumps(z, kept.points.T, np).max() + kept.error
 
 
-def test_growing_grids_compile_at_most_two_sizes():
-    traces = deletion._values._cache_size()
+def test_growing_grids_compile_at_most_two_sizes(compilations):
     family, x = family_of(sip.Interval(0, 2), wavy), np.array([0.1, 0.2, 0.3])
     for count in (1, 7, 1000, 3000, 10_000, 70_000):
         t = np.linspace(0, 2, count)
-        values = deletion.values_on(family, 0, x, t)
+        with running(True):
+            values = deletion.values_on(family, 0, x, t)
         np.testing.assert_allclose(values[:, 0], wavy(x, t, np), atol=1e-14)
-    assert deletion._values._cache_size() - traces <= 2
+    assert 1 <= len(compilations) <= 2

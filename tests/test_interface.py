@@ -67,6 +67,7 @@ MISTAKES = [
     (lambda: attempt(x0=np.zeros(10**6)), ValueError, "4,000 variables"),
     (lambda: attempt(args=1.0), TypeError, r"args=\(p,\)"),
     (lambda: attempt(method="simplex"), ValueError, "method"),
+    (lambda: attempt(compile="yes"), TypeError, "compile"),
     (lambda: attempt(tol=0), ValueError, "tol"),
     (lambda: attempt(max_steps=2.5), TypeError, "max_steps"),
     (lambda: attempt(method=sip.Exchange(grid_points=2**24)), ValueError, "grid_points"),
@@ -143,11 +144,11 @@ def test_a_pytree_with_every_kind_of_constraint():
 def test_new_values_compile_nothing(compilations):
     def solve(height, hi):
         problem = Problem(lambda x: x.sum(), [ForAll(Interval(0, hi), lambda x, t: height * t - x)])
-        return sip.solve(problem, np.full(2, hi))
+        return sip.solve(problem, np.full(2, hi), compile=True)
 
-    solve(1.0, 1.0), attempt()
+    solve(1.0, 1.0), attempt(compile=True)
     compilations.clear()
-    results = solve(3.0, 2.0), attempt(x0=np.ones(2), args=(5.0,), tol=1e-6)
+    results = solve(3.0, 2.0), attempt(x0=np.ones(2), args=(5.0,), tol=1e-6, compile=True)
     assert not compilations
     assert [result.fun for result in results] == pytest.approx([12, 10], rel=1e-6)
 
@@ -161,14 +162,6 @@ def test_a_changed_global_is_not_served_from_the_cache():
     offsets[0] = 1
     values.append(sip.solve(problem, np.zeros(2)).fun)
     assert values == pytest.approx([2, 4, 5], rel=1e-8)
-
-
-def test_a_second_call_traces_nothing():
-    calls = []
-    problem = Problem(total, [ForAll(UNIT, lambda x, t, h: calls.append(1) or floor(x, t, h))])
-    flatten(problem, np.zeros(2), (1.0,))
-    flatten(problem, np.ones(2), (2.0,))
-    assert len(calls) == 1
 
 
 def test_an_integer_argument_may_be_a_size():

@@ -22,6 +22,7 @@ from sipjax._proof.monomials import monomials
 from sipjax._proof.ranges import Range
 from sipjax._proof.slope import Slope
 from sipjax._proof.survey import survey
+from sipjax._run.jaxprs import Body
 
 
 @pytest.fixture(autouse=True)
@@ -36,7 +37,9 @@ def enclosure_of(f, lo, hi, slopes=False):
     form = Slope(ranges.point(np.ones((1, 1, 1))))
     form = form if slopes else taylor.variable(lo, hi, monomials(1, 5))
     t = Enclosure(Range(lo[:, None], hi[:, None]), form)[0]
-    value = enclose(call(jax.make_jaxpr(lambda t: jnp.ravel(f(t)) * 1.0)(0.0), [t])[0]).tight()
+    value = enclose(
+        call(Body.of(jax.make_jaxpr(lambda t: jnp.ravel(f(t)) * 1.0)(0.0)), [t])[0]
+    ).tight()
     return value.map(lambda array: np.broadcast_to(array, (*array.shape[:-1], lo.shape[1])))
 
 

@@ -1,13 +1,14 @@
 """A lower layer never imports a higher one, and the models use the public names alone."""
 
 import ast
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
 import sipjax
 
 LAYERS = [
-    {"_compile", "_progress"},
+    {"_run", "_progress"},
     {"_model"},
     {"_oracle", "_qp", "_proof"},
     {"_methods"},
@@ -38,4 +39,11 @@ def test_imports_point_one_way():
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for layer in set(imported_layers(path)) - {own}:
             assert RANK[layer] < RANK[own], (path, layer)
-            assert own not in ("apps", "problems", "plot") or not layer.startswith("_"), path
+            is_private = layer.startswith("_") and layer != "_run"
+            assert own not in ("apps", "problems", "plot") or not is_private, path
+
+
+def test_one_module_holds_what_changes_between_releases_of_jax():
+    pattern = re.compile(r"jax\.(core|extend|interpreters|_src)|compiler_options|xla_")
+    users = [path.name for path in PACKAGE.rglob("*.py") if pattern.search(path.read_text())]
+    assert users == ["jaxprs.py"]

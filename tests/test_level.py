@@ -10,6 +10,8 @@ from scipy.optimize import linprog, nnls
 from sipjax._methods.thesis.level import Planes, minimize_on_cube
 from sipjax._methods.thesis.subproblems import Subproblems
 
+pytestmark = pytest.mark.usefixtures("at_once")
+
 SIZE, KAPPA = 5, 0.7
 
 

@@ -10,6 +10,7 @@ from sipjax._model.flat import flatten
 from sipjax._oracle import plan_grid, search
 from sipjax._oracle.grid import node
 from sipjax._oracle.line import Accuracy, climb_line
+from sipjax._run import running
 
 C2, C3 = np.array([0.3137, 0.7211]), np.array([0.3137, 0.7211, 0.4459])
 V6 = np.arange(1.0, 7.0) * np.array([1, -1, 1, 1, -1, 1])
@@ -53,7 +54,8 @@ def maximum(index_set, height, fine=False):
     problem = sip.Problem(lambda x: x[0], [sip.ForAll(index_set, lambda x, t: height(t) - x[0])])
     flat, x = flatten(problem, np.zeros(1), ())
     (family,) = flat.families
-    peaks = jax.jit(lambda f: search(f, x, plan_grid(f, 1), fine=fine))(family)
+    with running(False):
+        peaks = search(family, x, plan_grid(family, 1), fine=fine)
     return float(peaks.values.max()), np.asarray(peaks.points[peaks.values.argmax()])
 
 

@@ -22,7 +22,7 @@ def test_solve_refuses_32_bit_mode(python):
     assert "JAX_ENABLE_X64" in python("-c", script, JAX_ENABLE_X64="0").stderr.splitlines()[-1]
 
 
-def test_the_demo_solves_with_the_fully_optimized_code(python):
+def test_the_demo_solves_without_a_warning(python):
     done = python("-W", "error", "-m", "sipjax", "bank-ar1-4")
     assert (done.returncode, done.stderr) == (0, "")
     assert "SOLVED" in done.stdout

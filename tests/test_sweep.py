@@ -69,12 +69,12 @@ def test_members_in_lockstep_as_on_an_accelerator():
         lambda a: np.resize(a, job.CHUNK_CAPACITY), {k: np.array(v) for k, v in MIXED.items()}
     )
     traced = job.Job.of(factory(), params, [0.0], ())
-    results = job._solve_padded(traced, params, 5, settings=Settings.of(), in_lockstep=True)
+    results = job._solve_padded.jitted(traced, params, 5, settings=Settings.of(), in_lockstep=True)
     np.testing.assert_array_equal(results.status[:5], STATUSES)
 
 
 def test_a_second_sweep_compiles_nothing_and_keeps_the_order(compilations, capfd):
-    sip.sweep(factory(), ramp(2), [0.0])
+    sip.sweep(factory(), ramp(2), [0.0], compile=True)
     compilations.clear()
     results = sip.sweep(factory(), ramp(300), [0.0], progress=True)
     assert not compilations
@@ -112,14 +112,14 @@ from sipjax._sweep import local
 used, solve_chunk = set(), local.solve_chunk
 local.solve_chunk = lambda *args: used.add(args[-1].id) or solve_chunk(*args)
 make = lambda p: sip.Problem(lambda x: x[0], [sip.Inequality(lambda x: p - x)])
-assert np.allclose(sip.sweep(make, np.arange(40.0), [0.0]).fun, np.arange(40), atol=1e-6)
+results = sip.sweep(make, np.arange(40.0), [0.0], compile=True)
+assert np.allclose(results.fun, np.arange(40), atol=1e-6)
 print(sorted(used))
 """
 
 
 def test_every_local_device_gets_work(python):
-    flags = "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
-    done = python("-c", SEVERAL_DEVICES, XLA_FLAGS=flags)
+    done = python("-c", SEVERAL_DEVICES, JAX_NUM_CPU_DEVICES="2")
     assert done.stdout == "[0, 1]\n", done.stderr
 
 

@@ -1,5 +1,5 @@
 """Derivatives of a solution, from its optimality conditions."""
 
-from .implicit import attach_derivatives
+from .implicit import minimizer, minimum
 
-__all__ = ["attach_derivatives"]
+__all__ = ["minimizer", "minimum"]

@@ -11,6 +11,7 @@ from .._methods.exchange import Solution
 from .._model.flat import NO_INDEX, Family, Flat
 from .._model.status import OBJECTIVE
 from .._model.structure import Shape
+from .._run import is_traced
 from .peak import Motion, Piece, find_motion, height, moves
 
 _BRANCH_DISTANCE = 1e-5
@@ -95,7 +96,7 @@ def _bounded(flat: Flat) -> np.ndarray:
 
 def _frozen_unless(flag: Array, tree: tuple[Family, Array]) -> tuple[Family, Array]:
     def freeze(leaf: Array) -> Array:
-        is_traced_float = isinstance(leaf, jax.core.Tracer) and leaf.dtype == jnp.float64
+        is_traced_float = is_traced(leaf) and leaf.dtype == jnp.float64
         return jnp.where(flag, leaf, lax.stop_gradient(leaf)) if is_traced_float else leaf
 
     return jax.tree.map(freeze, tree)

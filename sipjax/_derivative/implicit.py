@@ -6,22 +6,28 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._methods.exchange import Solution
 from .._model.flat import Flat
+from .._model.inputs import PyTree
 from .conditions import ActiveSet, Unknowns, find_active_set, lagrangian
 
 _RANK_TOLERANCE = 1e-8
 
 
-def attach_derivatives(
-    flat: Flat, solution: Solution, x: Array, fun: Array, success: Array
-) -> tuple[Array, Array]:
-    """`x` and `fun` again, as functions of `flat`. Nothing runs until they are differentiated."""
-    poison = jnp.where(success, 1.0, jnp.nan)
-    return _minimizer(flat, (solution, poison), x), _minimum(flat, (solution, poison), fun)
+def minimizer(x: PyTree, flat: Flat, solution: Solution, success: Array) -> PyTree:
+    """`x` again, as a function of `flat`. Nothing runs until it is differentiated."""
+    whole = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+    known = solution, jnp.where(success, 1.0, jnp.nan)
+    return flat.outline.layout.unravel(_minimizer(flat, known, whole))
+
+
+def minimum(fun: Array, flat: Flat, solution: Solution, success: Array) -> Array:
+    """The same for `fun`."""
+    return _minimum(flat, (solution, jnp.where(success, 1.0, jnp.nan)), fun)
 
 
 @eqx.filter_custom_jvp
@@ -59,11 +65,8 @@ def _times(poison: Array, change: Flat) -> Flat:
 
 def _linearization(flat: Flat, solution: Solution) -> tuple[ActiveSet, Unknowns]:
     """The unknowns carry their own derivative, so that the rules can be differentiated again."""
-    active, unknowns = _active_set(lax.stop_gradient(flat), solution)
+    active, unknowns = find_active_set(lax.stop_gradient(flat), solution)
     return active, _root(flat, (active, solution), unknowns)
-
-
-_active_set = jax.jit(find_active_set)
 
 
 @eqx.filter_custom_jvp
@@ -78,7 +81,6 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
     return unknowns, _response(flat, tangents[0], active, unknowns, solution)
 
 
-@jax.jit
 def _conditions(flat: Flat, active: ActiveSet, unknowns: Unknowns) -> Unknowns:
     return jax.grad(lagrangian, 2)(flat, active, unknowns)
 
@@ -117,8 +119,9 @@ def _least_squares_solver(
     """
     size = like.x.size
     lengths = jnp.linalg.norm(whitening, axis=0)
-    basis = jnp.linalg.inv(whitening / lengths) / lengths[:, None]
-    basis = jax.scipy.linalg.block_diag(basis, jnp.ones((1, 1)))
+    left, singular, right = jnp.linalg.svd(whitening / lengths, full_matrices=False)
+    basis = (right.T / singular) @ left.T / lengths[:, None]
+    basis = jnp.pad(basis, (0, 1)) + np.diag(np.arange(size + 1) == size)
     zeros = jnp.zeros_like(like.multipliers)
     columns = lax.stop_gradient(
         jax.vmap(lambda b: apply(Unknowns(b[:size], b[size], zeros)))(basis.T)

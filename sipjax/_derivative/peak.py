@@ -17,7 +17,7 @@ from jax import Array
 from .._model.flat import Family
 from .._model.sets import Points, Region
 from .._model.structure import Shape
-from .._oracle.search import value_at
+from .._oracle.evaluation import value_at
 
 _NEAR, _FAR = 1e-7, 1e-4
 """Slopes that differ as much across the near distance as across the far one mark a kink."""

@@ -12,7 +12,8 @@ from jax import Array
 from .._model.flat import Family
 from .._model.structure import Shape
 from .._oracle import Peaks, peak_values
-from .._oracle.search import value_at
+from .._oracle.evaluation import value_at
+from .._run import staged, xp
 
 _LENGTHS = np.array([1e-3, 0.1, 1.0, 10.0])
 _RANDOM_DIRECTIONS = 4
@@ -20,9 +21,10 @@ _RANDOM_DIRECTIONS = 4
 
 def is_below(value: Array, tangent: Array, size: Array) -> Array:
     """`size` is that of the terms in both; the allowance covers float32 and cancellation."""
-    return jnp.isfinite(value + tangent) & (value < tangent - 1e-6 * size)
+    return xp.isfinite(value + tangent) & (value < tangent - 1e-6 * size)
 
 
+@staged
 def bends_down(
     family: Family, x: Array, peaks: Peaks, basis: Array, lower: Array, upper: Array
 ) -> Array:

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._model.certificate import Certificate
@@ -17,6 +16,7 @@ from .._model.status import Reason, Status, Verdict
 from .._oracle import Peaks, peak_values, plan_grid
 from .._oracle.search import no_peaks
 from .._proof import prove
+from .._run import staged
 
 Seeds = tuple[Peaks | None, ...]
 """For each family, the points that every search climbs from beside its grid."""
@@ -45,7 +45,7 @@ def solve_until_proved(
         start = x if result.success else x0
     width = result._verdict.point.size
     verdict = Verdict.of(Reason.NO_PROGRESS, certificate.constraint, certificate.witness, width)
-    return dataclasses.replace(result, _verdict=verdict, max_violation=jnp.asarray(violation))
+    return dataclasses.replace(result, _verdict=verdict, max_violation=np.asarray(violation))
 
 
 _NO_POINT = Certificate(False, np.inf, None, "Not proved: the solve gave no finite point.")
@@ -64,11 +64,16 @@ def _add_witness(
         old = seeds[position] or no_peaks(family, plan_grid(family, flat.size))
         slot = np.argmin(np.where(old.values > -np.inf, peak_values(family, x, old), -np.inf))
         new = (member, int(np.argmax(values)), t, 0.0)
-        added[position] = Peaks(
-            *(jnp.asarray(a).at[slot].set(b) for a, b in zip(old, new, strict=True))
-        )
+        added[position] = Peaks._make(map(np.array, old))
+        for field, value in zip(added[position] or (), new, strict=True):
+            field[slot] = value
         violation = max(violation, float(np.max(values)))
     return tuple(added), violation
+
+
+@staged
+def _nearest_point(region: Region, t: Floats) -> Floats:
+    return region._place(region._locate(t))
 
 
 def _nearest_member(family: Family, owner: int | None, t: np.ndarray) -> int | None:
@@ -76,9 +81,7 @@ def _nearest_member(family: Family, owner: int | None, t: np.ndarray) -> int | N
     if not isinstance(family.example_set, Region):
         return None
     for member in np.flatnonzero(np.array(family.owners) == owner).tolist():
-        region = family.member(member)[1]
-        if np.allclose(
-            region._place(region._locate(t)), t, rtol=1e-12, atol=1e-12 * np.abs(t).max()
-        ):
+        nearest = _nearest_point(family.member(member)[1], t)
+        if np.allclose(nearest, t, rtol=1e-12, atol=1e-12 * np.abs(t).max()):
             return member
     return None

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._run import is_traced
 from .flat import Family, Flat
-from .inputs import is_traced
 
 
 class Active(NamedTuple):
@@ -63,9 +63,9 @@ class Contacts(eqx.Module):
         xp: Any = jnp if is_traced(self) else np
         axis = self.equality_multipliers.ndim - 1
         parts: list[list[Active]] = [[] for _ in range(count)]
-        start = 0
+        start, on_rows = 0, xp.asarray(self.equality_multipliers)
         for owner, size in self.equality_sizes:
-            parts[owner].append(_plain(xp, self.equality_multipliers[..., start : start + size]))
+            parts[owner].append(_plain(xp, on_rows[..., start : start + size]))
             start += size
         for group in self.groups:
             touches = Touches(*map(xp.asarray, group.touches))

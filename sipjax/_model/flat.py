@@ -1,16 +1,17 @@
 """The form of a problem that the methods work on: vectors, traced functions and families."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .inputs import Floats, PyTree, is_traced, require_x64
+from .._run import is_traced, running, staged, xp
+from .inputs import Floats, PyTree, require_x64
 from .layout import Layout, ravel
 from .problem import Equality, ForAll, Problem, label
 from .program import Program, Traced
@@ -40,20 +41,26 @@ class Family:
 
     def member(self, index: Array | int) -> Member:
         """The function and the set (a Region or Points) of one member."""
-        picked = jax.tree.map(
-            lambda stack: stack[index] if isinstance(index, int) else jnp.asarray(stack)[index],
-            self.varying,
-        )
-        return eqx.combine(picked, self.shared)
+        return _pick(self.shared, self.varying, index) if len(self.owners) > 1 else self.shared
+
+    def sets(self, members: Array) -> Any:
+        """One Region whose limits have the leading axes of `members`, where they differ."""
+        if len(self.owners) == 1:
+            return self.shared[1]
+        return _pick(self.shared[1], self.varying[1], members)
 
     @property
     def program(self) -> Program:
         return self.shared[0].program
 
-    @property
+    @functools.cached_property
     def example_set(self) -> Any:
-        """A set with the type and shapes of every member's."""
-        return self.member(0)[1]
+        """A set with the type and shapes of every member's, and no meaningful values."""
+
+        def blank(shared: Any, stack: Any) -> np.ndarray:
+            return np.broadcast_to(0.0, shared.shape if stack is None else stack.shape[1:])
+
+        return jax.tree.map(blank, self.shared[1], self.varying[1], is_leaf=_is_none)
 
     @classmethod
     def of(cls, members: Sequence[Member], owners: tuple[int, ...]) -> "Family":
@@ -103,7 +110,7 @@ class Flat:
 
     def residual(self, x: Array) -> Array:
         """The rows of all equalities, in order."""
-        return jnp.concatenate([jnp.zeros(0), *(h(x) for h in self.equalities)])
+        return xp.concatenate([xp.zeros(0), *(h(x) for h in self.equalities)])
 
 
 def flatten(problem: Problem, x: PyTree, args: PyTree, name: str = "x0") -> tuple[Flat, Floats]:
@@ -146,15 +153,28 @@ def flatten(problem: Problem, x: PyTree, args: PyTree, name: str = "x0") -> tupl
 
 def input_fault(flat: Flat, x0: Floats) -> tuple[Array, Array]:
     """The Reason for an error that traced values escaped, or RUNNING, and its constraint."""
-    reason, owner = jnp.array(Reason.RUNNING), jnp.array(OBJECTIVE)
+    reason, owner = xp.array(Reason.RUNNING), xp.array(OBJECTIVE)
     for family in flat.families:
         if isinstance(family.example_set, Region):
-            members = jnp.arange(len(family.owners))
-            valid = jax.vmap(lambda m, family=family: family.member(m)[1]._is_valid())(members)
-            reason = jnp.where(jnp.all(valid), reason, Reason.INVALID_SET)
-            owner = jnp.where(jnp.all(valid), owner, jnp.array(family.owners)[jnp.argmin(valid)])
-    reason = jnp.where(jnp.all(flat.lower <= flat.upper), reason, Reason.EMPTY_BOUNDS)
-    return jnp.where(jnp.all(jnp.isfinite(x0)), reason, Reason.NONFINITE_START), owner
+            members = np.arange(len(family.owners))
+            valid = xp.broadcast_to(family.sets(members)._is_valid(), members.shape)
+            reason = xp.where(xp.all(valid), reason, Reason.INVALID_SET)
+            owner = xp.where(xp.all(valid), owner, xp.array(family.owners)[xp.argmin(valid)])
+    reason = xp.where(xp.all(flat.lower <= flat.upper), reason, Reason.EMPTY_BOUNDS)
+    return xp.where(xp.all(xp.isfinite(x0)), reason, Reason.NONFINITE_START), owner
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _pick(shared: Any, varying: Any, index: Array | int) -> Any:
+    def pick(same: Any, stack: Any) -> Any:
+        if stack is None:
+            return same
+        return stack[index] if isinstance(index, int) else xp.asarray(stack)[index]
+
+    return jax.tree.map(pick, shared, varying, is_leaf=_is_none)
 
 
 def _stack(column: Sequence[Any]) -> Floats:
@@ -177,6 +197,11 @@ def _check_bounds(lower: np.ndarray, upper: np.ndarray) -> None:
         )
 
 
+@staged
+def _at_each(h: Traced, points: Array) -> Array:
+    return jax.vmap(h)(points)
+
+
 def _check_affine(h: Traced, size: int, name: str) -> None:
     """Where its operations do not prove h affine, test it along lines of several lengths."""
     if h.program.shape <= Shape.AFFINE:
@@ -185,8 +210,8 @@ def _check_affine(h: Traced, size: int, name: str) -> None:
     ends = rng.normal(size=(2, 12, size)) * np.logspace(-3, 8, 12)[:, None]
     points = np.concatenate([*ends, 0.3 * ends[0] + 0.7 * ends[1]])
     if not is_traced(h):
-        with jax.ensure_compile_time_eval():
-            a, b, between = np.split(np.asarray(jax.vmap(h)(points)), 3)
+        with running(False):
+            a, b, between = np.split(_at_each(h, points), 3)
         scale = np.max(np.abs(a) + np.abs(b), axis=1, keepdims=True)
         if np.all(np.abs(0.3 * a + 0.7 * b - between) <= 1e-11 * scale):
             return

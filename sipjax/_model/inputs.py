@@ -7,19 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._run import is_traced
+
 PyTree = Any
 Floats = Any
 """A float64 NumPy array where the value is known, and a JAX tracer where it is not."""
 
 
-def is_traced(tree: PyTree) -> bool:
-    if isinstance(tree, np.ndarray):
-        return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def require_x64() -> None:
-    if not jax.config.read("jax_enable_x64"):
+    if not jax.config.jax_enable_x64:
         raise ValueError(
             "sipjax needs JAX's 64-bit mode, which is off. Unset JAX_ENABLE_X64 or set it to 1, "
             'or call jax.config.update("jax_enable_x64", True) before creating any array.'
@@ -71,7 +67,9 @@ def as_data(tree: PyTree, name: str) -> PyTree:
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
-            return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+            if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype == np.float64:
+                return leaf
+            return as_floats(leaf, name)
         if is_number_list(leaf) or isinstance(leaf, float):
             return as_floats(leaf, name)
         if hasattr(leaf, "__array__"):

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .inputs import Floats, PyTree, as_finite, is_number_list, is_traced
+from .._run import is_traced
+from .inputs import Floats, PyTree, as_finite, is_number_list
 from .limits import MAX_VARIABLES
 
 

@@ -1,34 +1,49 @@
 """A user's function as a fixed program and the numbers that it runs on.
 
-Functions that differ only in their numbers share one Program. They then share compiled code,
-and within a problem they are evaluated together.
+Functions that differ only in their numbers share one Program. They then share translated and
+compiled code, and within a problem they are evaluated together.
 """
 
 import dataclasses
-import weakref
-from collections.abc import Hashable
+import functools
+import hashlib
+import re
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
-from .evaluation import evaluate
-from .fingerprint import Identity, array_key
-from .structure import shape_in_x
-
-_PROGRAMS: "weakref.WeakValueDictionary[Hashable, Program]" = weakref.WeakValueDictionary()
+from .._run import is_traced, jaxprs, staged
+from .._run.cache import BYTES_PER_EQUATION, CACHE
+from .._run.jaxprs import Body
+from . import replacements, structure
+from .recipe import Reader, Recipe, digest, follow
 
 
 class Program:
-    """A jaxpr from (x, t, *args) to one vector. Its constants are the arrays, then the scalars."""
+    """A recipe from (x, t, *args) to one vector, and what its jaxpr shows of it."""
 
-    def __init__(self, jaxpr: core.Jaxpr) -> None:
-        output: Any = jaxpr.outvars[0].aval
-        self.jaxpr = jaxpr
-        self.size: int = output.size
-        self.shape = shape_in_x(jaxpr)
+    def __init__(self, recipe: Recipe, body: Body, embedded: list[tuple[Any, Any]]) -> None:
+        self.recipe, self._embedded = recipe, embedded
+        self.inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in body.inputs]
+        self.size: int = body.outputs[0].aval.size
+        self.shape = structure.shape_in_x(body)
+        self.cost = structure.cost(body)
+        self.missed_index = structure.index_out_of_range(body)
+        self.is_low_precision = structure.computes_in_low_precision(body)
+
+    @property
+    def is_intact(self) -> bool:
+        """Whether no array that is part of the recipe has been changed in place."""
+        return all(digest(array) == known for array, known in self._embedded)
+
+    @functools.cached_property
+    def checksum(self) -> bytes:
+        """The same in another process."""
+        return hashlib.sha1(re.sub(r" at 0x\w+", "", repr(self.recipe)).encode()).digest()
 
 
 @jax.tree_util.register_dataclass
@@ -42,73 +57,36 @@ class Traced:
     args: tuple[Any, ...]
 
     def __call__(self, x: Any, t: Any = None) -> Array:
-        t = np.zeros(0) if t is None else t
-        return evaluate(self.program.jaxpr, self.constants, [x, t, *self.args])[0]
+        return _evaluate(self, x, np.zeros(0) if t is None else t)
 
-    @property
-    def constants(self) -> list[Any]:
-        """The values of `program.jaxpr.constvars`."""
-        return [*self.arrays, *(self.scalars[i] for i in range(len(self.scalars)))]
+    def as_written(self, *inputs: Any, apply: Callable[..., Any] = jaxprs.bind) -> list[Any]:
+        """Every output, in JAX."""
+        is_known = isinstance(self.scalars, np.ndarray) or not len(self.scalars)
+        scalars = self.scalars if is_known else jnp.unstack(self.scalars)
+        return follow(self.program.recipe, [*inputs, *self.args], scalars, self.arrays, apply)
+
+    def body(self) -> Body:
+        """The jaxpr from (x, t), with these numbers, which must be known."""
+        known = dataclasses.replace(self, scalars=np.asarray(self.scalars))
+        with jaxprs.untraced():
+            return Body.of(jax.make_jaxpr(known.as_written)(*self.program.inputs[:2]))
 
 
-def separate(closed: core.ClosedJaxpr) -> Traced:
+@staged
+def _evaluate(function: Traced, x: Array, t: Array) -> Array:
+    return function.as_written(x, t, apply=replacements.apply)[0]
+
+
+def separate(closed: Any) -> Traced:
     """Lift the numbers out of a trace. The caller fills in `args`."""
-    scalars: list[Any] = []
-    lifted: list[core.Var] = []
-
-    def lift(atom: Any) -> Any:
-        kind = atom.aval.shape, atom.aval.dtype
-        if not isinstance(atom, core.Literal) or kind != ((), np.float64):
-            return atom
-        scalars.append(atom.val)
-        lifted.append(core.Var(atom.aval))
-        return lifted[-1]
-
-    # A literal exponent stays, so that the compiler can turn the power into something cheaper.
-    eqns = [
-        eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
-        for eqn in closed.jaxpr.eqns
-    ]
-    jaxpr = closed.jaxpr.replace(constvars=[*closed.jaxpr.constvars, *lifted], eqns=eqns)
-    key = _jaxpr_key(jaxpr)
-    program = _PROGRAMS.get(key) or _PROGRAMS.setdefault(key, Program(jaxpr))
-    arrays = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
-    return Traced(program, arrays, np.array(scalars, dtype=np.float64), ())
-
-
-def _jaxpr_key(jaxpr: core.Jaxpr) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return array_key(atom.val)
-        return numbers.setdefault(atom, len(numbers)), atom.aval.str_short()
-
-    inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))
-    body = tuple(
-        (eqn.primitive, *map(name, [*eqn.invars, *eqn.outvars]), _parameters_key(eqn))
-        for eqn in jaxpr.eqns
-    )
-    return inputs, body, tuple(map(name, jaxpr.outvars))
-
-
-def _parameters_key(eqn: core.JaxprEqn) -> Hashable:
-    parameters = dict(eqn.params)
-    if eqn.primitive.name == "custom_jvp_call":
-        # Each trace wraps the rule anew. Where it is written, with the primal, identifies it.
-        parameters["jvp_jaxpr_fun"] = parameters["jvp_jaxpr_fun"].debug_info.func_src_info
-    return _key(sorted(parameters.items()))
-
-
-def _key(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return _jaxpr_key(value.jaxpr), *map(_key, value.consts)
-    if isinstance(value, core.Jaxpr):
-        return _jaxpr_key(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_key, value))
-    try:
-        hash(value)
-    except TypeError:
-        return array_key(value) if isinstance(value, np.ndarray) else Identity(value)
-    return value
+    body, reader = Body.of(closed), Reader()
+    recipe = reader.read(body)
+    program = CACHE.get(recipe)
+    if program is None or not program.is_intact:
+        program = Program(recipe, body, reader.embedded)
+        embedded = [array for array, _ in reader.embedded]
+        if not is_traced(embedded):
+            size = BYTES_PER_EQUATION * reader.size + sum(array.nbytes for array in embedded)
+            CACHE.put(recipe, program, size)
+    arrays = tuple(np.array(a) if isinstance(a, np.ndarray) else a for a in reader.arrays)
+    return Traced(program, arrays, np.array(reader.scalars, dtype=np.float64), ())

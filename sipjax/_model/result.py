@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._run import is_traced
 from .certificate import Certificate
 from .contacts import Active, Contacts
-from .inputs import PyTree, is_traced
+from .inputs import PyTree
 from .status import Status, Verdict, describe
 
 
@@ -77,11 +77,16 @@ class Result(eqx.Module):
     def status(self) -> Any:
         """A Status; in a batch or under `jit`, an integer array to compare with one."""
         reason = self._verdict.reason
-        return Status(int(reason) // 10) if _is_one_value(reason) else jnp.asarray(reason) // 10
+        if is_traced(reason):
+            return reason // 10
+        codes = np.asarray(reason) // 10
+        return jax.device_put(codes) if codes.ndim else Status(int(codes))
 
     @property
     def success(self) -> Any:
-        return self.status == Status.SOLVED
+        if is_traced(status := self.status) or isinstance(status, Status):
+            return status == Status.SOLVED
+        return jax.device_put(np.asarray(status) == Status.SOLVED)
 
     @property
     def message(self) -> Any:

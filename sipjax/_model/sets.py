@@ -4,12 +4,11 @@ import abc
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .inputs import Floats, as_count, as_finite, is_traced
+from .._run import is_traced, xp
+from .inputs import Floats, as_count, as_finite
 from .limits import MAX_GRID_POINTS, MAX_SET_DIMENSION
 
 _EPS = float(np.finfo(float).eps)
@@ -29,7 +28,8 @@ class Region(IndexSet):
     """A convex set, seen as the image t = _place(s) of a fixed set of unit size.
 
     Searching in s makes every method blind to the units of t, and holding s fixed gives the
-    derivative with respect to the set's limits.
+    derivative with respect to the set's limits. The last axis of s holds its coordinates.
+    `_place`, `_from_cube` and `_is_valid` take any leading axes, in the limits too.
     """
 
     @property
@@ -63,7 +63,7 @@ class Region(IndexSet):
 
     def _is_valid(self) -> Array:
         """The check that traced limits escape when the set is made."""
-        return jnp.array(True)
+        return xp.array(True)
 
 
 class _Brick(Region):
@@ -82,26 +82,25 @@ class _Brick(Region):
         return self.lo.shape
 
     def _place(self, s: Array) -> Array:
-        s = s.reshape(self.shape)
         t = (1 - s) * self.lo + s * self.hi
-        return _with_value(t, jnp.clip(t, self.lo, self.hi))
+        return _with_value(t, xp.clip(t, self.lo, self.hi))
 
     def _locate(self, t: Array) -> Array:
         width = self.hi - self.lo
-        return self._project(jnp.ravel((t - self.lo) / jnp.where(width > 0, width, 1.0)))
+        return self._project((t - self.lo) / xp.where(width > 0, width, 1.0))
 
     def _from_cube(self, u: Array) -> Array:
         return u
 
     def _project(self, s: Array) -> Array:
-        return jnp.clip(s, 0.0, 1.0)
+        return xp.clip(s, 0.0, 1.0)
 
     def _face(self, s: Array, slope: Array) -> Array:
         blocked = ((s <= _ON_EDGE) & (slope <= 0)) | ((s >= 1 - _ON_EDGE) & (slope >= 0))
-        return jnp.diag(jnp.where(blocked | jnp.ravel(self.lo == self.hi), 0.0, 1.0))
+        return xp.diag(xp.where(blocked | xp.ravel(self.lo == self.hi), 0.0, 1.0))
 
     def _is_valid(self) -> Array:
-        return jnp.all((self.lo <= self.hi) & jnp.isfinite(self.hi - self.lo))
+        return (self.lo <= self.hi) & xp.isfinite(self.hi - self.lo)
 
 
 class Interval(_Brick):
@@ -112,6 +111,12 @@ class Interval(_Brick):
         if self.lo.ndim or self.hi.ndim:
             raise ValueError("Interval's lo and hi must be scalars. For a vector t, use Box.")
         self._check_order()
+
+    def _place(self, s: Array) -> Array:
+        return super()._place(s[..., 0])
+
+    def _locate(self, t: Array) -> Array:
+        return super()._locate(t)[..., None]
 
 
 class Box(_Brick):
@@ -127,6 +132,9 @@ class Box(_Brick):
         _check_vector(zeros, "Box's lo and hi")
         self.lo, self.hi = lo + zeros, hi + zeros
         self._check_order()
+
+    def _is_valid(self) -> Array:
+        return xp.all(super()._is_valid(), axis=-1)
 
 
 class Ball(Region):
@@ -147,16 +155,17 @@ class Ball(Region):
         return self.center.shape
 
     def _place(self, s: Array) -> Array:
-        rounding = _EPS * (4 * self.radius + jnp.sum(jnp.abs(self.center)))
-        inner_radius = jnp.maximum(self.radius - rounding, 0.0)
-        return self.center + _with_value(self.radius, inner_radius) * s
+        rounding = _EPS * (4 * self.radius + xp.sum(xp.abs(self.center), axis=-1))
+        inner_radius = xp.maximum(self.radius - rounding, 0.0)
+        return self.center + _with_value(self.radius, inner_radius)[..., None] * s
 
     def _locate(self, t: Array) -> Array:
-        return self._project((t - self.center) / jnp.where(self.radius > 0, self.radius, 1.0))
+        return self._project((t - self.center) / xp.where(self.radius > 0, self.radius, 1.0))
 
     def _from_cube(self, u: Array) -> Array:
         s = 2 * u - 1
-        return s * jnp.max(jnp.abs(s)) / jnp.maximum(jnp.linalg.norm(s), 1e-300)
+        length = xp.maximum(xp.linalg.norm(s, axis=-1, keepdims=True), 1e-300)
+        return s * xp.max(xp.abs(s), axis=-1, keepdims=True) / length
 
     def _project(self, s: Array) -> Array:
         from optax import projections  # Loaded late: it would add a third to sipjax's import.
@@ -167,14 +176,15 @@ class Ball(Region):
         return (s @ s >= 1 - 1e-8) & (s @ slope >= 0)
 
     def _face(self, s: Array, slope: Array) -> Array:
-        return jnp.eye(s.size) - jnp.where(self._is_blocked(s, slope), jnp.outer(s, s), 0.0)
+        return xp.eye(s.size) - xp.where(self._is_blocked(s, slope), xp.outer(s, s), 0.0)
 
     def _slide(self, s: Array, step: Array, slope: Array) -> Array:
         moved = super()._slide(s, step, slope)
-        return moved / jnp.sqrt(jnp.where(self._is_blocked(s, slope), moved @ moved, 1.0))
+        return moved / xp.sqrt(xp.where(self._is_blocked(s, slope), moved @ moved, 1.0))
 
     def _is_valid(self) -> Array:
-        return (self.radius >= 0) & jnp.all(jnp.isfinite(self.center + self.radius))
+        is_finite = xp.isfinite(self.radius) & xp.all(xp.isfinite(self.center), axis=-1)
+        return (self.radius >= 0) & is_finite
 
 
 class Simplex(Region):
@@ -194,7 +204,7 @@ class Simplex(Region):
         return self.dim - 1
 
     def _place(self, s: Array) -> Array:
-        return _with_value(s, jnp.clip(s, 0.0, 1.0))
+        return _with_value(s, xp.clip(s, 0.0, 1.0))
 
     def _locate(self, t: Array) -> Array:
         return t
@@ -202,19 +212,20 @@ class Simplex(Region):
     def _from_cube(self, u: Array) -> Array:
         # Break a stick: entry k takes a share of what the earlier entries left.
         kept = (1 - u) ** (1 / np.arange(self.dim - 1, 0, -1))
-        left = jnp.concatenate([jnp.ones(1), jnp.cumprod(kept), jnp.zeros(1)])
-        return left[:-1] - left[1:]
+        whole = np.ones((*u.shape[:-1], 1))
+        left = xp.concatenate([whole, xp.cumprod(kept, axis=-1), 0 * whole], axis=-1)
+        return left[..., :-1] - left[..., 1:]
 
     def _project(self, s: Array) -> Array:
         from optax import projections
 
         # The second pass removes the rounding that a distant s leaves in the sum.
         projected = projections.projection_simplex(s)
-        return projected / jnp.sum(projected)
+        return projected / xp.sum(projected)
 
     def _face(self, s: Array, slope: Array) -> Array:
-        free = jnp.where((s > _ON_EDGE) | (slope > s @ slope), 1.0, 0.0)
-        return jnp.diag(free) - jnp.outer(free, free) / jnp.sum(free)
+        free = xp.where((s > _ON_EDGE) | (slope > s @ slope), 1.0, 0.0)
+        return xp.diag(free) - xp.outer(free, free) / xp.sum(free)
 
 
 class Points(IndexSet):
@@ -279,4 +290,4 @@ def _check_vector(array: Floats, name: str) -> None:
 
 def _with_value(smooth: Array, value: Array) -> Array:
     """`value`, with the derivatives of `smooth`, from which it differs by rounding alone."""
-    return jax.lax.stop_gradient(value) + (smooth - jax.lax.stop_gradient(smooth))
+    return xp.stop_gradient(value) + (smooth - xp.stop_gradient(smooth))

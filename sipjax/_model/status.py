@@ -3,9 +3,10 @@
 import enum
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from .._run import xp
 
 
 class Status(enum.IntEnum):
@@ -84,7 +85,7 @@ _MESSAGES = {
     ),
     Reason.NONFINITE_SLOPE: (
         "The gradient in x of {who} is NaN or infinite{at}. Look for a sqrt, log or division in "
-        "the unused branch of a jnp.where, and give that branch a safe argument."
+        "the unused branch of a xp.where, and give that branch a safe argument."
     ),
     Reason.INVALID_SET: (
         "The index set of {who} has lo > hi, a negative radius or a limit that is not finite. "
@@ -133,9 +134,9 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of(cls, reason: Any, constraint: Any, point: Any, width: int) -> "Verdict":
-        point = jnp.ravel(jnp.asarray(point, dtype=float))
-        padded = jnp.concatenate([point, jnp.full(width - point.size, jnp.nan)])
-        return cls(jnp.asarray(reason, dtype=int), jnp.asarray(constraint, dtype=int), padded)
+        point = xp.ravel(xp.asarray(point, dtype=float))
+        padded = xp.concatenate([point, xp.full(width - point.size, xp.nan)])
+        return cls(xp.asarray(reason, dtype=int), xp.asarray(constraint, dtype=int), padded)
 
 
 def describe(verdict: Verdict, labels: tuple[str, ...]) -> str:

@@ -1,11 +1,14 @@
-"""Read from a jaxpr how it depends on x, and whether it holds a silent mistake."""
+"""Read from a jaxpr how it depends on x, what it costs, and whether it holds a mistake."""
 
 import enum
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax.extend import core
+
+from .._run import jaxprs
+from .._run.jaxprs import Body, Equation
 
 
 class Shape(enum.IntEnum):
@@ -26,11 +29,11 @@ _SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "real", "imag",
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
 _KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
 _INCREASING = {"add", "reduce_sum", "max", "reduce_max", "select_n", "convert_element_type"}
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2"}
 # The operands that steer these operations; they are linear in the others.
 _STEERED = {
     "div": slice(1, 2),
     "select_n": slice(0, 1),
+    "polynomial": slice(0, 1),
     "gather": slice(1, 2),
     "dynamic_slice": slice(1, None),
     "dynamic_update_slice": slice(2, None),
@@ -39,15 +42,29 @@ _STEERED = {
 }
 
 
-def shape_in_x(jaxpr: core.Jaxpr) -> Shape:
+_TURNS_OF_A_WHILE_LOOP = 100
+"""A guess, since the jaxpr does not tell."""
+
+
+def shape_in_x(body: Body) -> Shape:
     """x is the first input."""
-    inputs = [Shape.AFFINE] + [Shape.CONSTANT] * (len(jaxpr.invars) - 1)
-    return max(_propagate(jaxpr, inputs))
+    inputs = [Shape.AFFINE] + [Shape.CONSTANT] * (len(body.inputs) - 1)
+    return max(_propagate(body, inputs), default=Shape.CONSTANT)
 
 
-def computes_in_low_precision(jaxpr: core.Jaxpr) -> bool:
-    for eqn in jaxpr.eqns:
-        inner = list(core.jaxprs_in_params(eqn.params))
+def cost(body: Body) -> int:
+    """About how many entries one evaluation reads."""
+    total = 0
+    for eqn in body.equations:
+        turns = _TURNS_OF_A_WHILE_LOOP if eqn.primitive.name == "while" else 1
+        total += eqn.params.get("length", turns) * sum(map(cost, jaxprs.bodies(eqn)))
+        total += max((math.prod(getattr(v.aval, "shape", ())) for v in eqn.invars), default=1)
+    return total
+
+
+def computes_in_low_precision(body: Body) -> bool:
+    for eqn in body.equations:
+        inner = list(jaxprs.bodies(eqn))
         if any(map(computes_in_low_precision, inner)):
             return True
         only_moves = eqn.primitive.name in _MOVES | {"gather", "dynamic_slice"}
@@ -56,13 +73,13 @@ def computes_in_low_precision(jaxpr: core.Jaxpr) -> bool:
     return False
 
 
-def index_out_of_range(jaxpr: core.Jaxpr) -> tuple[int, int] | None:
+def index_out_of_range(body: Body) -> tuple[int, int] | None:
     """A constant index and the length of an axis that it misses. JAX would clamp it in silence."""
     indices = {}
-    for eqn in jaxpr.eqns:
-        if eqn.primitive.name == "lt" and all(isinstance(v, core.Literal) for v in eqn.invars):
-            indices[eqn.outvars[0]] = eqn.invars[0].val  # type: ignore[union-attr]
-        operands: list[Any] = [v if isinstance(v, core.Var) else None for v in eqn.invars]
+    for eqn in body.equations:
+        if eqn.primitive.name == "lt" and all(map(jaxprs.is_literal, eqn.invars)):
+            indices[eqn.outvars[0]] = eqn.invars[0].val
+        operands: list[Any] = [None if jaxprs.is_literal(v) else v for v in eqn.invars]
         if eqn.primitive.name == "select_n" and operands[0] in indices:
             indices[eqn.outvars[0]] = indices[operands[0]]
         if eqn.primitive.name == "dynamic_slice" and operands[0] is not None:
@@ -77,28 +94,27 @@ def _is_narrow_float(var: Any) -> bool:
     return jnp.issubdtype(dtype, jnp.inexact) and jnp.finfo(dtype).bits < 64
 
 
-def _propagate(jaxpr: core.Jaxpr, inputs: Sequence[Shape]) -> list[Shape]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+def _propagate(body: Body, inputs: Sequence[Shape]) -> list[Shape]:
+    known = dict(zip(body.inputs, inputs, strict=True))
 
     def read(var: Any) -> Shape:
-        return Shape.CONSTANT if isinstance(var, core.Literal) else known.get(var, Shape.CONSTANT)
+        return Shape.CONSTANT if jaxprs.is_literal(var) else known.get(var, Shape.CONSTANT)
 
-    for eqn in jaxpr.eqns:
+    for eqn in body.equations:
         operands = [read(var) for var in eqn.invars]
         if any(operands):
             known.update(zip(eqn.outvars, _outputs(eqn, operands), strict=True))
-    return [read(var) for var in jaxpr.outvars]
+    return [read(var) for var in body.outputs]
 
 
-def _outputs(eqn: core.JaxprEqn, operands: list[Shape]) -> list[Shape]:
-    name = eqn.primitive.name
-    if name in _CALLS:
-        return _propagate(next(iter(core.jaxprs_in_params(eqn.params))), operands)
-    if name == "scan":
-        first, count = eqn.params["num_consts"], eqn.params["num_carry"]
+def _outputs(eqn: Equation, operands: list[Shape]) -> list[Shape]:
+    if (called := jaxprs.callee(eqn)) is not None:
+        return _propagate(called, operands)
+    if eqn.primitive.name == "scan":
+        first, count = jaxprs.scan_sizes(eqn)
         carry = slice(first, first + count)
         while True:
-            outputs = _propagate(eqn.params["jaxpr"].jaxpr, operands)
+            outputs = _propagate(Body.of(eqn.params["jaxpr"]), operands)
             widened = list(map(max, operands[carry], outputs))
             if widened == operands[carry]:
                 return widened + outputs[count:]
@@ -106,7 +122,7 @@ def _outputs(eqn: core.JaxprEqn, operands: list[Shape]) -> list[Shape]:
     return [_output(eqn, operands)] * len(eqn.outvars)
 
 
-def _output(eqn: core.JaxprEqn, operands: list[Shape]) -> Shape:
+def _output(eqn: Equation, operands: list[Shape]) -> Shape:
     name = eqn.primitive.name
     first: Any = eqn.invars[0].aval
     is_linear = (

@@ -1,8 +1,9 @@
-"""Trace the user's functions once, and explain what stops that."""
+"""Trace the user's functions, and explain what stops that.
 
-import collections
+Every call traces afresh: what a Python function reads cannot be known without running it.
+"""
+
 import dataclasses
-import threading
 import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal, NamedTuple
@@ -12,16 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .fingerprint import fingerprint
-from .inputs import PyTree, as_data, is_traced
+from .inputs import PyTree, as_data
 from .layout import Layout
 from .problem import Function
 from .program import Traced, separate
-from .structure import computes_in_low_precision, index_out_of_range
 
-_CACHE_SIZE = 128
-_cache: collections.OrderedDict[Hashable, list[Traced]] = collections.OrderedDict()
-_cache_lock = threading.Lock()
 NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -43,15 +39,15 @@ def trace_all(requests: Sequence[Request], layout: Layout, args: PyTree) -> list
         raise TypeError("args must be a tuple. For one parameter p, write args=(p,).")
     leaves, treedef = jax.tree.flatten(as_data(tuple(args), "args"))
     try:
-        return _trace_cached(requests, layout, leaves, treedef, (float, int, complex))
+        return _trace_each(requests, layout, leaves, treedef, (float, int, complex))
     except (TypeError, ValueError):
         # A Python integer may be a size, and a flag may steer an `if`; such values are fixed.
         if not any(isinstance(leaf, int) for leaf in leaves):
             raise
-    return _trace_cached(requests, layout, leaves, treedef, (float, complex))
+    return _trace_each(requests, layout, leaves, treedef, (float, complex))
 
 
-def _trace_cached(
+def _trace_each(
     requests: Sequence[Request],
     layout: Layout,
     leaves: list[Any],
@@ -67,40 +63,24 @@ def _trace_cached(
     )
     signature = tuple(jax.ShapeDtypeStruct(value.shape, value.dtype) for value in values)
 
-    def key() -> Hashable | None:
-        state = fingerprint([[request[:3] for request in requests], fixed])
-        return None if state is None else (state, layout, treedef, signature)
-
     def rebuild(traced_values: Sequence[Any]) -> PyTree:
         remaining = iter(traced_values)
         merged = [next(remaining) if flag else v for v, flag in zip(fixed, varies, strict=True)]
         return jax.tree.unflatten(treedef, merged)
 
-    key_before = key()
-    traces = _cache.get(key_before)
-    if traces is None:
-        by_function: dict[Hashable, Traced] = {}
-        traces = []
-        for request in requests:
-            function: Any = request.function
-            is_wrapper = isinstance(function, jax.tree_util.Partial) and not (
-                function.args or function.keywords
-            )
-            identity = id(function.func if is_wrapper else function), request.t_shape, request.role
-            if identity not in by_function:
-                by_function[identity] = _trace(request, layout, rebuild, signature)
-            traces.append(by_function[identity])
-        if key_before is not None and not is_traced(traces):
-            # Tracing may itself change what a function reads, such as a call counter.
-            _remember({key_before, key()} - {None}, traces)
-    return [dataclasses.replace(trace, args=values) for trace in traces] if values else traces
-
-
-def _remember(keys: set[Hashable], traces: list[Traced]) -> None:
-    with _cache_lock:
-        _cache.update(dict.fromkeys(keys, traces))
-        while len(_cache) > _CACHE_SIZE:
-            _cache.popitem(last=False)
+    by_function: dict[Hashable, Traced] = {}
+    traces = []
+    for request in requests:
+        function: Any = request.function
+        is_wrapper = isinstance(function, jax.tree_util.Partial) and not (
+            function.args or function.keywords
+        )
+        identity = id(function.func if is_wrapper else function), request.t_shape, request.role
+        if identity not in by_function:
+            trace = _trace(request, layout, rebuild, signature)
+            by_function[identity] = dataclasses.replace(trace, args=values)
+        traces.append(by_function[identity])
+    return traces
 
 
 def _trace(request: Request, layout: Layout, rebuild: Function, signature: tuple) -> Traced:
@@ -111,12 +91,12 @@ def _trace(request: Request, layout: Layout, rebuild: Function, signature: tuple
     x = jax.ShapeDtypeStruct((layout.size,), np.float64)
     t = jax.ShapeDtypeStruct((0,) if request.t_shape is None else request.t_shape, np.float64)
     traced = separate(jax.make_jaxpr(flat_function)(x, t, *signature))
-    if missed := index_out_of_range(traced.program.jaxpr):
+    if missed := traced.program.missed_index:
         raise ValueError(
             f"{request.label} takes index {missed[0]} of an axis of length {missed[1]}. "
             "Check the index, and that x0 has an entry for every variable."
         )
-    if computes_in_low_precision(traced.program.jaxpr):
+    if traced.program.is_low_precision:
         warnings.warn(
             f"{request.label} computes in float32 or less, which is good to 7 digits at most, "
             "so the solve may stall. Remove the cast, or make its arrays float64.",

@@ -17,7 +17,8 @@ from jax import Array
 
 from .._model.flat import Family
 from .._model.sets import Ball, Region, Simplex
-from .grid import nan_as_inf
+from .._run import staged
+from .evaluation import nan_as_inf
 
 MAX_COORDINATES = 3
 MAX_NODES = 2**22
@@ -113,12 +114,12 @@ def _in_chunks(program: Any, rows: np.ndarray, buckets: tuple[int, ...], *fixed:
     return np.concatenate([program(*fixed, chunk) for chunk in padded])[: len(rows)]
 
 
-@jax.jit
+@staged
 def _values(family: Family, member: Array, x: Array, points: Array) -> Array:
     return nan_as_inf(jax.vmap(family.member(member)[0], (None, 0))(x, points))
 
 
-@jax.jit
+@staged
 def _inspect(family: Family, member: Array, x: Array, axes: Array, cube: Array) -> Array:
     """For each node: g, how far it can rise and fall over the box, its slope in t, and t."""
     g, region = family.member(member)

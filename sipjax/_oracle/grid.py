@@ -5,14 +5,14 @@ import functools
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._model.flat import Family
 from .._model.limits import MAX_GRID_POINTS
-from .._model.sets import Points, Region
+from .._model.sets import Points
+from .._run import xp
+from .evaluation import nan_as_inf, values_of_members
 
 MAX_LATTICE_DIMENSION = 3
 _SAMPLES_PER_START = 32
@@ -41,34 +41,42 @@ class Grid:
     def capacity(self) -> int:
         return -(-self.size(self.fine) // self.chunk) * self.chunk
 
+    @property
+    def effort(self) -> int:
+        """About how many evaluations a search takes. On a kink, a climb needs 80 d^2."""
+        return self.size(self.fine) + 80 * self.dimension**2 * self.keep
+
     def count(self, fine: Array) -> Array:
-        return jnp.where(fine, self.fine, self.coarse).astype(np.int32)
+        return xp.where(fine, self.fine, self.coarse).astype(np.int32)
 
     def size(self, count: Any) -> Any:
         return count**self.dimension if self.is_lattice else count
 
-    def unit_point(self, index: Array, count: Array) -> Array:
+    def unit_points(self, index: Array, count: Array) -> Array:
+        if not self.dimension:
+            return xp.zeros((*index.shape, 0))
         if not self.is_lattice:
             # The counts differ, so the two samples are different stretches of one sequence.
-            return spread(index + count, self.dimension)
-        return node(jnp.stack(self._digits(index, count)), count)
+            return spread(index[..., None] + count, self.dimension)
+        return node(xp.stack(self._digits(index, count), axis=-1), count)
 
     def local_maxima(self, values: Array, count: Array) -> Array:
         """Mark the points of each row from which to climb. A plateau gets one mark."""
         if not self.is_lattice:
             blocks = values.reshape(len(values), -1, _SAMPLES_PER_START)
-            best = jnp.arange(_SAMPLES_PER_START) == jnp.argmax(blocks, axis=2, keepdims=True)
-            return best.reshape(values.shape) & (values > -jnp.inf)
-        nearby, rises = values, values > -jnp.inf
+            best = xp.arange(_SAMPLES_PER_START) == xp.argmax(blocks, axis=2, keepdims=True)
+            return best.reshape(values.shape) & (values > -xp.inf)
+        nearby, rises = values, values > -xp.inf
         reach = self.fine ** (self.dimension - 1)
+        margin = np.zeros((len(values), reach))
 
         def shifted(array: Array, offset: Array | int, inside: Array) -> Array:
-            padded = jnp.pad(array, ((0, 0), (reach, reach)))
-            moved = lax.dynamic_slice_in_dim(padded, reach + offset, self.capacity, axis=1)
-            return jnp.where(inside, moved, -jnp.inf)
+            padded = xp.concatenate([margin, array, margin], axis=1)
+            moved = xp.window(padded, reach + offset, self.capacity, 1)
+            return xp.where(inside, moved, -xp.inf)
 
-        crests, drop = jnp.zeros(values.shape, np.int32), jnp.zeros_like(values)
-        digits = self._digits(jnp.arange(self.capacity, dtype=np.int32), count)
+        crests, drop = xp.zeros(values.shape, np.int32), xp.zeros_like(values)
+        digits = self._digits(xp.arange(self.capacity, dtype=np.int32), count)
         for axis, digit in enumerate(digits):
             stride = count**axis if axis else 1
             sides = [(-stride, digit > 0), (stride, digit < count - 1)]
@@ -76,29 +84,29 @@ class Grid:
             rises &= values > before
             crests += (values > before) & (values >= after)
             for other in (before, after):
-                drop = jnp.maximum(drop, jnp.where(other > -jnp.inf, values - other, 0.0))
+                drop = xp.maximum(drop, xp.where(other > -xp.inf, values - other, 0.0))
             nearby = functools.reduce(
-                jnp.maximum, [shifted(nearby, *side) for side in sides], nearby
+                xp.maximum, [shifted(nearby, *side) for side in sides], nearby
             )
         is_peak = rises & (values >= nearby)
         if self.dimension == 1:
             return is_peak
         # A lattice cuts across a narrow ridge at uneven heights, which can hide a summit on it.
-        on_high_ridge = (crests >= self.dimension - 1) & (values + drop / 2 > jnp.max(values))
+        on_high_ridge = (crests >= self.dimension - 1) & (values + drop / 2 > xp.max(values))
         return is_peak | (on_high_ridge & (count == self.fine))
 
     def _digits(self, index: Array, count: Array) -> list[Array]:
         digits = []
         for _ in range(self.dimension - 1):
-            digits.append(lax.rem(index, count))
-            index = lax.div(index, count)
+            index, digit = xp.divide_whole(index, count)
+            digits.append(digit)
         return [*digits, index]
 
 
 def node(index: Array, count: Array) -> Array:
     """Nodes crowd toward the ends, as the extrema of a polynomial do."""
-    u = jnp.clip(index / (count - 1.0), 0.0, 1.0)
-    u = jnp.where(index >= count - 1, 1.0, u)
+    u = xp.clip(index / (count - 1.0), 0.0, 1.0)
+    u = xp.where(index >= count - 1, 1.0, u)
     return u * u * (3 - 2 * u)
 
 
@@ -113,7 +121,7 @@ def spread(index: Any, dimension: int) -> Array:
         primes = [p for p in range(2, 600) if all(p % q for q in range(2, math.isqrt(p) + 1))]
         steps = np.sqrt(primes[:dimension])
     u = 0.5 + index * steps
-    return jnp.clip(1.2 * (u - jnp.floor(u)) - 0.1, 0.0, 1.0)
+    return xp.clip(1.2 * (u - xp.floor(u)) - 0.1, 0.0, 1.0)
 
 
 def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid:
@@ -164,11 +172,15 @@ def _counts(dimension: int, variables: int, points: int | None) -> tuple[int, in
     return coarse, fine
 
 
-def point_at(index_set: Region | Points, grid: Grid, index: Array, count: Array) -> Array:
-    if isinstance(index_set, Points):
-        return jnp.asarray(index_set.array)[jnp.minimum(index, grid.fine - 1)]
-    u = grid.unit_point(index, count) if grid.dimension else jnp.zeros(0)
-    return index_set._place(index_set._from_cube(u))
+def points_at(family: Family, grid: Grid, members: Array, index: Array, count: Array) -> Array:
+    """The points of each member's grid with these numbers, which have the result's leading axes."""
+    if isinstance(family.example_set, Points):
+        stack = family.varying[1].array
+        if stack is None:
+            return xp.asarray(family.shared[1].array)[index]
+        return xp.asarray(stack)[members, index]
+    regions = family.sets(members)
+    return regions._place(regions._from_cube(grid.unit_points(index, count)))
 
 
 def scan(family: Family, x: Array, grid: Grid, count: Array) -> Array:
@@ -179,27 +191,19 @@ def scan(family: Family, x: Array, grid: Grid, count: Array) -> Array:
     members, size = len(family.owners), grid.size(count)
 
     def evaluate(start: Array) -> Array:
-        indices = start + jnp.arange(grid.chunk, dtype=np.int32)
-
-        def of_member(member: Array) -> Array:
-            g, index_set = family.member(member)
-            inside = jnp.minimum(indices, size - 1)
-            return jax.vmap(lambda i: g(x, point_at(index_set, grid, i, count)), out_axes=1)(inside)
-
-        values = jax.vmap(of_member)(jnp.arange(members)).reshape(-1, grid.chunk)
-        return jnp.where(indices < size, nan_as_inf(values), -jnp.inf)
+        indices = start + xp.arange(grid.chunk, dtype=np.int32)
+        inside = xp.minimum(indices, size - 1)[None]
+        points = points_at(family, grid, np.arange(members)[:, None], inside, count)
+        values = values_of_members(family, x, points).reshape(-1, grid.chunk)
+        return xp.where(indices < size, nan_as_inf(values), -xp.inf)
 
     if grid.capacity == grid.chunk:
-        return evaluate(jnp.int32(0))
+        return evaluate(xp.int32(0))
 
     def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, values = state
-        filled = lax.dynamic_update_slice_in_dim(values, evaluate(start), start, axis=1)
+        filled = xp.with_window(values, start, evaluate(start), 1)
         return start + grid.chunk, filled
 
-    empty = jnp.full((members * family.program.size, grid.capacity), -jnp.inf)
-    return lax.while_loop(lambda state: state[0] < size, fill, (jnp.int32(0), empty))[1]
-
-
-def nan_as_inf(values: Array) -> Array:
-    return jnp.where(jnp.isnan(values), jnp.inf, values)
+    empty = xp.full((members * family.program.size, grid.capacity), -xp.inf)
+    return xp.while_loop(lambda state: state[0] < size, fill, (xp.int32(0), empty))[1]

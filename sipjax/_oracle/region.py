@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.sets import Region
-from .grid import nan_as_inf
+from .evaluation import nan_as_inf
 
 Height = Callable[[Array], Array]
 
@@ -38,7 +38,7 @@ def local_model(height: Height, region: Region, s: Array) -> LocalModel:
     return LocalModel(slope, axes, (region._face(s, slope) @ slope) @ axes, sharpness)
 
 
-class _Climb(NamedTuple):
+class Climb(NamedTuple):
     s: Array
     value: Array
     radius: Array
@@ -46,13 +46,13 @@ class _Climb(NamedTuple):
     rounds: Array
 
 
-def climb_region(
+def climb_smooth(
     height: Height, region: Region, start: Array, cell: Array, wanted: Array, tol: Array
-) -> tuple[Array, Array]:
-    """A local maximum near `start` to within `tol`, and its value. `cell` is the grid's width."""
+) -> Climb:
+    """Seek a local maximum near `start` to within `tol`. `cell` is the grid's width."""
     max_rounds = 10 + 3 * start.size
 
-    def newton(old: _Climb) -> _Climb:
+    def newton(old: Climb) -> Climb:
         model = local_model(height, region, old.s)
         speed = jnp.linalg.norm(model.rates) + 1e-300
         moves = model.rates / jnp.maximum(model.sharpness, speed / old.radius)
@@ -69,25 +69,29 @@ def climb_region(
         moved = settled | (values[pick] > old.value)
         s, value = jnp.where(moved, trials[pick], old.s), jnp.maximum(values[pick], old.value)
         radius = jnp.where(moved, jnp.minimum(2 * old.radius, 1.0), old.radius / 100)
-        return _Climb(s, value, radius, settled | ~jnp.isfinite(value), old.rounds + 1)
+        return Climb(s, value, radius, settled | ~jnp.isfinite(value), old.rounds + 1)
 
-    def restart(old: _Climb) -> _Climb:
+    value = jnp.where(wanted, nan_as_inf(height(start)), -jnp.inf)
+    first = Climb(start, value, cell, ~jnp.isfinite(value), jnp.int32(0))
+    return lax.while_loop(
+        lambda c: ~c.settled & (c.rounds < max_rounds) & (c.radius > 1e-6 * cell), newton, first
+    )
+
+
+def climb_kinked(height: Height, region: Region, start: Climb, cell: Array, tol: Array) -> Climb:
+    """Go on from where `climb_smooth` did not settle."""
+
+    def restart(old: Climb) -> Climb:
         s, value = _ellipsoid(height, region, old, tol)
         distance = jnp.linalg.norm(s - old.s)
         gained = value > old.value + tol
         # A slope can mislead near a cusp, so one fruitless run is followed by a tighter one.
         radius = jnp.where(gained, jnp.minimum(4 * distance, 4 * cell), old.radius / 100)
         settled = (~gained & (old.rounds > 0)) | ~jnp.isfinite(value)
-        return _Climb(s, value, radius, settled, old.rounds + 1)
+        return Climb(s, value, radius, settled, old.rounds + 1)
 
-    value = jnp.where(wanted, nan_as_inf(height(start)), -jnp.inf)
-    state = _Climb(start, value, cell, ~jnp.isfinite(value), jnp.int32(0))
-    state = lax.while_loop(
-        lambda c: ~c.settled & (c.rounds < max_rounds) & (c.radius > 1e-6 * cell), newton, state
-    )
-    state = state._replace(radius=4 * cell, rounds=jnp.int32(0))
-    state = lax.while_loop(lambda c: ~c.settled & (c.rounds < _MAX_RESTARTS), restart, state)
-    return state.s, state.value
+    first = start._replace(radius=4 * cell, rounds=jnp.int32(0))
+    return lax.while_loop(lambda c: ~c.settled & (c.rounds < _MAX_RESTARTS), restart, first)
 
 
 class _Ellipsoid(NamedTuple):
@@ -101,7 +105,7 @@ class _Ellipsoid(NamedTuple):
     cuts: Array
 
 
-def _ellipsoid(height: Height, region: Region, start: _Climb, tol: Array) -> tuple[Array, Array]:
+def _ellipsoid(height: Height, region: Region, start: Climb, tol: Array) -> tuple[Array, Array]:
     d = max(region._dimension, 2)
     stretch, squeeze = d / np.sqrt(d * d - 1), 1 - np.sqrt((d - 1) / (d + 1))
 

@@ -133,11 +133,6 @@ def staircase(f: Callable[[Array], Array], a: Enclosure) -> Enclosure:
     return derived(steps, None, a).flag(steps.lo != steps.hi, JUMP)
 
 
-def round_half_away(value: Array) -> Array:
-    whole = np.trunc(value)
-    return whole + np.sign(value) * (np.abs(value - whole) >= 0.5)
-
-
 def remainder(a: Enclosure, b: Enclosure) -> Enclosure:
     """The remainder of a / b, with the sign of a."""
     result = a - staircase(np.trunc, a / b) * b

@@ -179,6 +179,8 @@ UNARY: dict[str, Unary] = {
     "erf": _own(ERF),
     "tan": _tan,
     "square": lambda a: a * a,
+    "one_minus_square": lambda a: ONE - a * a,
+    "log2": lambda a: a.apply(LOG) / _TWO.apply(LOG),
     "rsqrt": lambda a: ONE / a.apply(SQRT),
     "cbrt": _by_identity(increasing(np.cbrt), _cbrt),
     "exp2": lambda a: general_power(_TWO, a),

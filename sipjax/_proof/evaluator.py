@@ -4,12 +4,11 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jax.extend import core
-
 from .._model.program import Traced
+from .._run.jaxprs import bodies, variables
 from .complex_rules import enclose
 from .enclosure import Enclosure, Unsupported
-from .interpreter import as_data, needed, read, run, variables
+from .interpreter import constants, read, run
 
 _OVERHEAD_FLOATS = 2**11
 _CACHED_FLOATS = 2**15
@@ -23,15 +22,13 @@ class Evaluator:
     """What does not depend on t is enclosed once, when this is made."""
 
     def __init__(self, function: Traced, x: Enclosure) -> None:
-        jaxpr = function.program.jaxpr
-        x_var, self._t, *arg_vars = jaxpr.invars
-        data = map(as_data, [*function.constants, *function.args])
-        self._values = {x_var: x, **dict(zip([*jaxpr.constvars, *arg_vars], data, strict=True))}
-        self._result = jaxpr.outvars[0]
-        self.t_shape: tuple[int, ...] = self._t.aval.shape  # type: ignore[attr-defined]
+        body = function.body()
+        (x_var, self._t), (self._result,) = body.inputs, body.outputs
+        self._values = {x_var: x, **constants(body)}
+        self.t_shape: tuple[int, ...] = self._t.aval.shape
 
         moving, fixed, self._eqns = {self._t}, [], []
-        for eqn in needed(jaxpr):
+        for eqn in body.needed():
             if moving.isdisjoint(variables(eqn.invars)):
                 fixed.append(eqn)
             else:
@@ -75,5 +72,5 @@ def _sizes(eqns: Sequence[Any]) -> Iterator[int]:
             yield eqn.outvars[0].aval.size * math.prod(summed)
         if eqn.primitive.name == "conv_general_dilated":
             yield eqn.outvars[0].aval.size * eqn.invars[1].aval.size
-        for jaxpr in core.jaxprs_in_params(eqn.params):
-            yield from _sizes(jaxpr.eqns)
+        for body in bodies(eqn):
+            yield from _sizes(body.equations)

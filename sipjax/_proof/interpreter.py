@@ -1,14 +1,16 @@
 """Run a jaxpr on enclosures.
 
-A value that depends on neither x nor t is data. It stays a plain array, and JAX computes it.
+A value that depends on neither x nor t is data. It stays a plain array.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend import core
 
+from .._run import jaxprs, translate
+from .._run.jaxprs import Body
+from .._run.translate import as_host
 from . import branches
 from .complex_rules import Complex, apply_complex, by_parts, enclose
 from .enclosure import Enclosure, Unsupported, stack
@@ -18,15 +20,6 @@ from .rules import RULES
 MAX_LOOP_STEPS = 100_000
 
 Values = dict[Any, Any]
-_CALLS = {
-    "closed_call": "call_jaxpr",
-    "core_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-    "remat2": "jaxpr",
-}
-_PRINTS = {"debug_print", "debug_callback"}
 
 
 def read(values: Values, atom: Any) -> Any:
@@ -40,38 +33,14 @@ def run(eqns: Sequence[Any], values: Values) -> None:
         values.update(zip(eqn.outvars, results, strict=True))
 
 
-def call(function: Any, operands: Sequence[Any]) -> list[Any]:
-    """Evaluate a jaxpr, closed or not."""
-    jaxpr = function.jaxpr if isinstance(function, core.ClosedJaxpr) else function
-    values = dict(zip(jaxpr.invars, operands, strict=True))
-    values.update(zip(jaxpr.constvars, map(as_data, getattr(function, "consts", ())), strict=True))
-    run(needed(jaxpr), values)
-    return [read(values, atom) for atom in jaxpr.outvars]
+def call(body: Body, operands: Sequence[Any]) -> list[Any]:
+    values = constants(body) | dict(zip(body.inputs, operands, strict=True))
+    run(body.needed(), values)
+    return [read(values, atom) for atom in body.outputs]
 
 
-def needed(jaxpr: Any) -> list[Any]:
-    """The equations that the results depend on."""
-    wanted, kept = set(variables(jaxpr.outvars)), []
-    for eqn in reversed(jaxpr.eqns):
-        if any(var in wanted for var in eqn.outvars) or _may_write(eqn):
-            wanted.update(variables(eqn.invars))
-            kept.append(eqn)
-    return kept[::-1]
-
-
-def _may_write(eqn: Any) -> bool:
-    """An equation may change a mutable array, and so a result, without returning anything."""
-    return bool(eqn.effects) and eqn.primitive.name not in _PRINTS
-
-
-def variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
-
-
-def as_data(value: Any) -> Any:
-    if not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype):
-        return value  # A random key.
-    return np.asarray(value)
+def constants(body: Body) -> Values:
+    return {variable: as_host(value) for variable, value in body.constants.items()}
 
 
 def _is_data(value: Any) -> bool:
@@ -80,13 +49,13 @@ def _is_data(value: Any) -> bool:
 
 def _apply(eqn: Any, operands: list[Any]) -> list[Any]:
     name = eqn.primitive.name
-    if name in _CALLS:
-        return call(eqn.params[_CALLS[name]], operands)
+    if (called := jaxprs.callee(eqn)) is not None:
+        whole = None if all(map(_is_data, operands)) else enclose_whole(eqn, operands)
+        return call(called, operands) if whole is None else [whole]
     if name.endswith("_ref"):
         raise Unsupported("a mutable array")
     if all(map(_is_data, operands)):
-        results = eqn.primitive.bind(*operands, **eqn.params)
-        return list(map(as_data, results if eqn.primitive.multiple_results else [results]))
+        return translate.apply(eqn, *operands)
     if name in _CONTROL:
         return _CONTROL[name](eqn, operands)
 
@@ -116,11 +85,6 @@ def _as_truth(result: Any, dtype: np.dtype) -> Any:
     return branches.less(branches.ZERO, result)
 
 
-def _jit(eqn: Any, operands: list[Any]) -> list[Any]:
-    whole = enclose_whole(eqn, operands)
-    return call(eqn.params["jaxpr"], operands) if whole is None else [whole]
-
-
 def _select(which: Enclosure, cases: Sequence[Sequence[Any]]) -> list[Any]:
     """Choose among lists of results."""
     return [
@@ -130,7 +94,7 @@ def _select(which: Enclosure, cases: Sequence[Sequence[Any]]) -> list[Any]:
 
 
 def _cond(eqn: Any, operands: list[Any]) -> list[Any]:
-    functions = eqn.params["branches"]
+    functions = list(jaxprs.bodies(eqn))
     if eqn.params.get("branches_platforms") is not None and not _is_data(operands[0]):
         raise Unsupported("code that depends on the platform")
     which = enclose(operands[0])
@@ -144,11 +108,12 @@ def _scan(eqn: Any, operands: list[Any]) -> list[Any]:
     length, step = eqn.params["length"], -1 if eqn.params["reverse"] else 1
     if length > MAX_LOOP_STEPS:
         raise Unsupported(f"a loop of more than {MAX_LOOP_STEPS:,} steps")
-    fixed, rest = _split(operands, eqn.params["num_consts"])
-    carry, scanned = _split(rest, eqn.params["num_carry"])
+    body, sizes = Body.of(eqn.params["jaxpr"]), jaxprs.scan_sizes(eqn)
+    fixed, rest = _split(operands, sizes[0])
+    carry, scanned = _split(rest, sizes[1])
     rows = []
     for index in range(length)[::step]:
-        results = call(eqn.params["jaxpr"], [*fixed, *carry, *(item[index] for item in scanned)])
+        results = call(body, [*fixed, *carry, *(item[index] for item in scanned)])
         carry, row = _split(results, len(carry))
         rows.append(row)
     if length == 0:
@@ -166,12 +131,12 @@ def _while(eqn: Any, operands: list[Any]) -> list[Any]:
     for_test, rest = _split(operands, eqn.params["cond_nconsts"])
     for_body, carry = _split(rest, eqn.params["body_nconsts"])
     for _ in range(MAX_LOOP_STEPS):
-        goes_on = enclose(call(eqn.params["cond_jaxpr"], [*for_test, *carry])[0])
+        goes_on = enclose(call(Body.of(eqn.params["cond_jaxpr"]), [*for_test, *carry])[0])
         if not goes_on.range.hi.any():
             return carry
         if not goes_on.range.lo.all():
             raise Unsupported("a while loop whose number of steps depends on t")
-        carry = call(eqn.params["body_jaxpr"], [*for_body, *carry])
+        carry = call(Body.of(eqn.params["body_jaxpr"]), [*for_body, *carry])
     raise Unsupported(f"a loop of more than {MAX_LOOP_STEPS:,} steps")
 
 
@@ -180,7 +145,6 @@ def _split(items: list[Any], count: int) -> tuple[list[Any], list[Any]]:
 
 
 _CONTROL: dict[str, Callable[[Any, list[Any]], list[Any]]] = {
-    "jit": _jit,
     "cond": _cond,
     "scan": _scan,
     "while": _while,

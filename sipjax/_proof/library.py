@@ -33,7 +33,7 @@ _recognised: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 
 def enclose_whole(eqn: Any, operands: Sequence[Any]) -> Enclosure | None:
     """The result of a `jit` equation, if it is one of these functions in a case covered here."""
-    candidates = _CANDIDATES.get(eqn.params["name"])
+    candidates = _CANDIDATES.get(eqn.params["name"]) if eqn.primitive.name == "jit" else None
     if candidates is None:
         return None
     closed = eqn.params["jaxpr"]

@@ -3,11 +3,11 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._model.program import Traced
 from .._model.sets import Points, Region
+from .._run import running
 from . import ranges
 from .domains import domain_of
 from .enclosure import JUMP, UNDEFINED, Enclosure
@@ -60,7 +60,7 @@ def lipschitz_bounds(
     function, index_set = member
     shape = index_set.shape
     dimension = math.prod(shape)
-    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+    with running(False):
         if t_lo is not None:
             lo, hi = (np.asarray(t, float).reshape(len(t), dimension).T for t in (t_lo, t_hi))
         elif isinstance(index_set, Points):

@@ -1,6 +1,5 @@
 """The enclosure of each JAX primitive on real, integer and boolean arrays."""
 
-import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -9,6 +8,8 @@ from typing import Any
 import numpy as np
 from jax import lax
 
+from .._run import translate
+from .._run.rules.elementwise import round_half_away
 from . import branches, elementary, indexing
 from .branches import ZERO, at_most, equal, less, maximum, minimum, negation, staircase
 from .enclosure import Enclosure, Unsupported, concatenate, constant, fold, stack
@@ -45,9 +46,16 @@ def _divide(eqn: Any, a: Enclosure, b: Enclosure) -> Enclosure:
     return a / b if eqn.outvars[0].aval.dtype.kind == "f" else staircase(np.trunc, a / b)
 
 
+def _polynomial(eqn: Any, t: Enclosure, *coefficients: Enclosure) -> Enclosure:
+    value = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = value * t + coefficient
+    return value.broadcast(eqn.outvars[0].aval.shape)
+
+
 def _round(eqn: Any, a: Enclosure) -> Enclosure:
     to_even = eqn.params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN
-    return staircase(np.round if to_even else branches.round_half_away, a)
+    return staircase(np.round if to_even else round_half_away, a)
 
 
 def _to_front(a: Enclosure, axes: Sequence[int]) -> Enclosure:
@@ -135,7 +143,7 @@ def _unstack(eqn: Any, a: Enclosure) -> list[Enclosure]:
 
 
 def _rearrangement(eqn: Any, *operands: Enclosure) -> Enclosure:
-    return indexing.rearrange(functools.partial(eqn.primitive.bind, **eqn.params), *operands)
+    return indexing.rearrange(lambda *numbers: translate.apply(eqn, *numbers)[0], *operands)
 
 
 def _scatter(operation: Binary | None) -> Rule:
@@ -181,6 +189,7 @@ RULES: dict[str, Rule] = {
     **LINEAR,
     **{name: _plain(function) for name, function in elementary.UNARY.items()},
     "mul": _plain(operator.mul),
+    "polynomial": _polynomial,
     "div": _divide,
     "rem": _plain(branches.remainder),
     "dot_general": dot,

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._model.certificate import Certificate
 from .._model.flat import Flat, flatten
-from .._model.inputs import PyTree, as_count, is_traced
+from .._model.inputs import PyTree, as_count
 from .._model.problem import Problem
+from .._run import is_traced, running
 from .enclosure import Unsupported
 from .search import Finding, search
 
@@ -54,7 +54,7 @@ def prove(flat: Flat, x: Any, *, max_boxes: int = DEFAULT_BOXES) -> Certificate:
             "Call sipjax.certify on the result, outside the transformation."
         )
     x = np.asarray(x, float)
-    with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
+    with running(False):
         upper, failures = _check_bounds(flat, x)
         budget = max_boxes
         for family in flat.families:

@@ -7,14 +7,13 @@ Farkas certificate, and the normal equations stay bounded as the slacks vanish.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._run import xp
 from .interface import QP, QPSolution
 
 _MAX_ITERATIONS = 60
-_SMALL_PRODUCT = 8_000
 
 
 class _Iterate(NamedTuple):
@@ -46,21 +45,19 @@ def solve_interior(
     hessian, linear, rows, limits = qp
     count, size = rows.shape
     dual_tol = tol if dual_tol is None else dual_tol
-    slacks = jnp.maximum(limits, 0.0) + scale
+    slacks = xp.maximum(limits, 0.0) + scale
     multipliers = (start.multipliers + size**-0.5) * scale / slacks
-    first = _Iterate(jnp.zeros(size), slacks, multipliers, jnp.ones(()), jnp.ones(()), jnp.int32(0))
+    first = _Iterate(xp.zeros(size), slacks, multipliers, xp.ones(()), xp.ones(()), xp.int32(0))
 
     def step(old: _Iterate) -> _Iterate:
         x, s, y = old[:3]
         dual = hessian @ x + linear + y @ rows
         primal = rows @ x + s - limits - softness * y
         damping = 1 / (s + softness * y)
-        normal = hessian + _weighted_gram(rows, y * damping)
+        normal = hessian + xp.weighted_gram(rows, y * damping)
         # Inflating the diagonal by its own rounding error keeps the factorization alive.
         inflation = 2e-16 * np.sqrt(size + count)
-        factor = lax.linalg.cholesky(
-            normal * (1 + inflation * jnp.eye(size)), symmetrize_input=False
-        )
+        factor = xp.cholesky(normal * (1 + inflation * xp.eye(size)))
 
         def newton(change: Array) -> tuple[Array, Array, Array, Array]:
             """The step that changes s * y by `change`, and the inverse of its longest length."""
@@ -69,42 +66,34 @@ def solve_interior(
             moved = rows @ dx
             dy = push + y * damping * moved
             ds = softness * dy - primal - moved
-            return dx, ds, dy, jnp.max(jnp.maximum(-ds / s, -dy / y))
+            return dx, ds, dy, xp.max(xp.maximum(-ds / s, -dy / y))
 
         _, ds, dy, blocking = newton(-s * y)
-        length = 1 / jnp.maximum(blocking, 1.0)
-        centering = (1 - length) ** 2 * jnp.sqrt(1 - length)
-        second_order = jnp.minimum(1.0, 4 * length) * ds * dy
+        length = 1 / xp.maximum(blocking, 1.0)
+        centering = (1 - length) ** 2 * xp.sqrt(1 - length)
+        second_order = xp.minimum(1.0, 4 * length) * ds * dy
         dx, ds, dy, blocking = newton(centering * (s @ y) / count - s * y - second_order)
-        length = 1 / jnp.maximum(blocking / jnp.clip(1 - centering, 0.99, 0.9999), 1.0)
-        left_over = (1 - length) * dual - length * inflation * jnp.diag(normal) * dx
-        fine = jnp.isfinite(blocking)
+        length = 1 / xp.maximum(blocking / xp.clip(1 - centering, 0.99, 0.9999), 1.0)
+        left_over = (1 - length) * dual - length * inflation * xp.diag(normal) * dx
+        fine = xp.isfinite(blocking)
         return _Iterate(
-            jnp.where(fine, x + length * dx, x),
-            jnp.where(fine, s + length * ds, s),
-            jnp.where(fine, y + length * dy, y),
-            jnp.where(fine, old.remaining * (1 - length), jnp.nan),
-            jnp.sqrt(left_over @ left_over),
+            xp.where(fine, x + length * dx, x),
+            xp.where(fine, s + length * ds, s),
+            xp.where(fine, y + length * dy, y),
+            xp.where(fine, old.remaining * (1 - length), xp.nan),
+            xp.sqrt(left_over @ left_over),
             old.iterations + 1,
         )
 
     def is_open(it: _Iterate) -> Array:
-        gap = it.slacks @ it.multipliers + it.remaining * (scale + jnp.sqrt(it.x @ it.x))
-        loosening = jnp.maximum(1.0, relative_tol * jnp.abs(linear @ it.x) / tol)
+        gap = it.slacks @ it.multipliers + it.remaining * (scale + xp.sqrt(it.x @ it.x))
+        loosening = xp.maximum(1.0, relative_tol * xp.abs(linear @ it.x) / tol)
         is_unbalanced = (it.imbalance > loosening * dual_tol) & (gap > 1e-8 * tol)
         return ((gap > loosening * tol) | is_unbalanced) & (it.iterations < _MAX_ITERATIONS)
 
-    last = lax.while_loop(is_open, step, first)
+    last = xp.while_loop(is_open, step, first)
     return QPSolution(last.x, last.multipliers, last.iterations)
 
 
-def _weighted_gram(rows: Array, weights: Array) -> Array:
-    """A small product is quicker as a loop than as a call to the threaded matrix library."""
-    if rows.size * rows.shape[1] <= _SMALL_PRODUCT:
-        return jnp.sum((weights[:, None] * rows)[:, :, None] * rows[:, None, :], axis=0)
-    return (rows.T * weights) @ rows
-
-
 def _solve_factored(factor: Array, right: Array) -> Array:
-    half = lax.linalg.triangular_solve(factor, right, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
+    return xp.solve_lower(factor, xp.solve_lower(factor, right), transposed=True)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
+from .._run import staged
 from .interface import QP, QPSolution
 
 _ADMM_ITERATIONS = 50
@@ -30,6 +31,7 @@ def _jaxopt() -> Any:
     return jaxopt
 
 
+@staged
 def solve_osqp(qp: QP, start: QPSolution, tol: Array | float) -> QPSolution:
     """Solve a feasible QP whose Hessian is positive definite, starting from `start`."""
     solver = _jaxopt().BoxOSQP(

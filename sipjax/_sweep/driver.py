@@ -8,10 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import _compile, _progress
-from .._model.inputs import PyTree, as_data, is_traced, require_x64
+from .. import _progress
+from .._model.inputs import PyTree, as_data, require_x64
 from .._model.problem import Problem
 from .._model.result import Result
+from .._run import is_traced
+from .._run.jaxprs import is_top_level
 from .._settings import Settings
 from .cluster import run_on_cluster
 from .collector import Collector
@@ -55,22 +57,21 @@ def sweep(
     params = as_data(params, "params")
     collector = Collector(_count_members(params))
     job = Job.of(make_problem, params, x0, args)
-    if not _compile.is_top_level() and (settings.is_traceable or is_traced((job, params))):
+    if not is_top_level() and (settings.is_traceable or is_traced((job, params))):
         return solve_traced(job, params, quiet)
 
     params = jax.tree.map(np.asarray, params)
     chunks: Any = (
         run_locally(job, params, quiet, lanes())
         if client is None
-        else run_on_cluster(client, (make_problem, x0, args), params, quiet)
+        else run_on_cluster(client, job, (make_problem, x0, args), params, quiet)
     )
     try:
-        total = len(collector.finished)
+        done, total = 0, len(collector.finished)
         with contextlib.closing(chunks), _progress.bar(settings.progress, "solve", total) as shown:
             for start, chunk in chunks:
-                added = collector.add(start, chunk)
-                if shown is not None:
-                    shown.update(added)
+                done += collector.add(start, chunk)
+                shown.show(done)
     except BaseException as error:
         vars(error).update(result=collector.result(), finished=collector.finished)
         error.add_note(

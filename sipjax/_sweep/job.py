@@ -1,7 +1,6 @@
 """One traced `make_problem`, and the solving of a chunk of its members."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .. import _compile
 from .._model.flat import Flat, flatten
 from .._model.inputs import Floats, PyTree
 from .._model.problem import Problem
 from .._model.program import Traced, separate
 from .._model.result import Result
 from .._model.tracing import NEEDS_A_VALUE
+from .._run import portable, running, staged, xp
+from .._run.namespace import is_on_jax
+from .._run.pieces import is_worth_compiling
 from .._settings import Settings
-from .._solve import solve_flat
+from .._solve import solve_flat, solve_member
 
 CHUNK_CAPACITY = 64
 
@@ -51,60 +52,78 @@ class Job(eqx.Module):
         closed, shapes = jax.make_jaxpr(build, return_shape=True)(member)
         return cls(separate(closed), jax.tree.structure(shapes))
 
-    def member(self, params: PyTree, index: Any) -> tuple[Flat, Floats]:
-        inputs = [leaf[index] for leaf in jax.tree.leaves(params)]
-        leaves = jax.core.eval_jaxpr(self.builder.program.jaxpr, self.builder.constants, *inputs)
-        return jax.tree.unflatten(self.treedef, map(jnp.asarray, leaves))
+    @property
+    def checksum(self) -> tuple[bytes, ...]:
+        """Equal, in any process, for jobs that differ at most in the builder's numbers."""
+        flat = jax.tree.unflatten(self.treedef, [0] * self.treedef.num_leaves)[0]
+        functions = self.builder, flat.objective, *flat.families, *flat.equalities
+        return tuple(function.program.checksum for function in functions)
+
+
+@staged
+def _member(job: Job, params: PyTree, index: Array) -> tuple[Flat, Floats]:
+    inputs = [jnp.asarray(leaf)[index] for leaf in jax.tree.leaves(params)]
+    return jax.tree.unflatten(job.treedef, map(jnp.asarray, job.builder.as_written(*inputs)))
+
+
+def should_compile(job: Job, params: PyTree, settings: Settings) -> bool:
+    """Judged before any thread starts, so that timing cannot decide how a member is solved."""
+    if settings.compile is not None:
+        return settings.compile
+    first, count = rows(params, 0, 1), len(jax.tree.leaves(params)[0])
+    device = jax.local_devices()[0]
+    return is_worth_compiling(lambda: solve_chunk(job, first, settings, device), count)
+
+
+def rows(params: PyTree, start: int, stop: int) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[start:stop], params)
 
 
 def solve_chunk(job: Job, params: PyTree, settings: Settings, device: Any) -> Result:
     """Solve up to CHUNK_CAPACITY members, or one if the method is not traceable. Returns NumPy."""
     count = len(jax.tree.leaves(params)[0])
-    if not settings.is_traceable:
-        with jax.default_device(device):
-            flat, x0 = _first_member(job, params)
-            result = solve_flat(flat, x0, settings)
-        batch = jax.tree.map(
-            lambda a: np.asarray(a)[None], dataclasses.replace(result, certificate=None)
-        )
-        return dataclasses.replace(batch, certificate=result.certificate)
-    rows = np.minimum(np.arange(CHUNK_CAPACITY), count - 1)
-    padded = jax.device_put(jax.tree.map(lambda leaf: leaf[rows], params), device)
-    result = _solve_padded(
-        job, padded, count, settings=settings, in_lockstep=device.platform != "cpu"
-    )
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], result)
+    # A new thread does not inherit a mode that was set by a context manager.
+    with jax.enable_x64(True), jax.default_device(device), running(settings.compile):
+        if settings.is_traceable:
+            filled = np.minimum(np.arange(CHUNK_CAPACITY), count - 1)
+            padded = jax.tree.map(lambda leaf: leaf[filled], params)
+            shared = dataclasses.replace(settings, compile=None)
+            result = _solve_padded(
+                job, padded, count, settings=shared, in_lockstep=device.platform != "cpu"
+            )
+            return jax.tree.map(lambda leaf: leaf[:count], result)
+        result = solve_flat(*_member(job, params, 0), settings)
+    arrays = dataclasses.replace(result, certificate=None)
+    batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], arrays)
+    return dataclasses.replace(batch, certificate=result.certificate)
 
 
 def solve_traced(job: Job, params: PyTree, settings: Settings) -> Result:
     """The sweep as part of the caller's own JAX program."""
     members = jnp.arange(len(jax.tree.leaves(params)[0]))
-    params = jax.tree.map(jnp.asarray, params)
-    return lax.map(functools.partial(_solve_member, job, params, settings), members)
+    return lax.map(lambda index: solve_flat(*_member(job, params, index), settings), members)
 
 
-def _solve_member(job: Job, params: PyTree, settings: Settings, index: Array) -> Result:
-    flat, x0 = job.member(params, index)
-    return solve_flat(flat, x0, settings)
-
-
-@jax.jit
-def _first_member(job: Job, params: PyTree) -> tuple[Flat, Floats]:
-    return job.member(params, 0)
-
-
-@functools.partial(_compile.jit, static_argnames=("settings", "in_lockstep"))
+@portable
 def _solve_padded(
     job: Job, params: PyTree, count: Array, *, settings: Settings, in_lockstep: bool
 ) -> Result:
     """An accelerator wants members in lockstep. A CPU is faster giving each only its own steps."""
-    solve_member = functools.partial(_solve_member, job, params, settings)
+
+    def solve_one(index: Array) -> Result:
+        return solve_member(*_member(job, params, index), settings)
+
+    if not is_on_jax():
+        return xp.for_each(solve_one, np.arange(count))
     if in_lockstep:
-        return jax.vmap(solve_member)(jnp.arange(CHUNK_CAPACITY))
+        return jax.vmap(solve_one)(jnp.arange(CHUNK_CAPACITY))
+
+    # A loop's state needs the shapes of a result, and with `jit` they cost no second trace.
+    solve_once = jax.jit(solve_one)
 
     def store(index: Array, results: Result) -> Result:
-        return jax.tree.map(lambda all_, one: all_.at[index].set(one), results, solve_member(index))
+        return jax.tree.map(lambda all_, one: all_.at[index].set(one), results, solve_once(index))
 
-    shapes = jax.eval_shape(solve_member, count)
+    shapes = solve_once.eval_shape(count)
     empty = jax.tree.map(lambda s: jnp.zeros((CHUNK_CAPACITY, *s.shape), s.dtype), shapes)
-    return lax.fori_loop(0, count, store, empty)
+    return lax.fori_loop(np.int64(0), count, store, empty)

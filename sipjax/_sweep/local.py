@@ -5,6 +5,7 @@ Compiled code runs without Python's lock, so threads are enough to use every cor
 
 import collections
 import concurrent.futures
+import dataclasses
 import os
 import time
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ import jax
 from .._model.inputs import PyTree
 from .._model.result import Result
 from .._settings import Settings
-from .job import CHUNK_CAPACITY, Job, solve_chunk
+from .job import CHUNK_CAPACITY, Job, rows, should_compile, solve_chunk
 
 _CHUNK_SECONDS = 0.1
 """Chunks are sized to take about this long, which keeps the load even and Ctrl-C prompt."""
@@ -34,6 +35,12 @@ def run_locally(
 ) -> Iterator[tuple[int, Result]]:
     """Yields each chunk's first index and results as it finishes."""
     count = len(jax.tree.leaves(params)[0])
+    if not should_compile(job, params, settings):
+        # NumPy holds Python's lock on small arrays, so more threads would not help.
+        for start in range(count):
+            yield start, solve_chunk(job, rows(params, start, start + 1), settings, devices[0])
+        return
+    settings = dataclasses.replace(settings, compile=True)
     is_cpu = devices[0].platform == "cpu"
     largest = CHUNK_CAPACITY if settings.is_traceable else 1
 
@@ -64,7 +71,3 @@ def run_locally(
                 yield first, result
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-
-
-def rows(params: PyTree, start: int, stop: int) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[start:stop], params)

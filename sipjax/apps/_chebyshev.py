@@ -4,9 +4,12 @@ import itertools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .._run import evaluate, is_traced
 
 
 class ChebyshevBasis(eqx.Module):
@@ -50,8 +53,12 @@ class ChebyshevBasis(eqx.Module):
 
 def expand(basis: Any, coefficients: Array, t: Any, t_shape: tuple[int, ...]) -> Array:
     """The sum of `coefficients * basis(t)`, for one t or any array of them."""
-    t = jnp.asarray(t, float)
+    t = jnp.asarray(t, float) if is_traced(t) else np.asarray(t, float)
     if t_shape and t.shape[-len(t_shape) :] != t_shape:
         raise ValueError(f"t has shape {t.shape}, but its last axes must be {t_shape}.")
-    values = eqx.filter_vmap(lambda point: coefficients @ basis(point))(t.reshape(-1, *t_shape))
-    return values.reshape(t.shape[: t.ndim - len(t_shape)])
+
+    def at(t: Array) -> Array:
+        values = jax.vmap(lambda point: coefficients @ basis(point))(t.reshape(-1, *t_shape))
+        return values.reshape(t.shape[: t.ndim - len(t_shape)])
+
+    return evaluate(at, t)

@@ -3,15 +3,16 @@
 import numbers
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import sipjax as sip
 
+from .._run import is_traced
+
 
 def is_known(*values: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return not is_traced(values)
 
 
 def finite_vector(values: Any, name: str) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 
 import sipjax as sip
 
+from .._run import evaluate
 from ._geometry import sample
 
 _MARK: dict[str, Any] = {"marker": "o", "linestyle": "", "color": "C3", "clip_on": False}
@@ -33,13 +34,12 @@ def draw_over_set(index_set: Any, function: Callable, active: Any, label: str, a
     pieces = index_set.sets if isinstance(index_set, sip.Union) else (index_set,)
     binds = np.asarray(active.multipliers) > 0
     marks = np.asarray(active.points)[binds]
-    evaluate = jax.jit(
-        jax.vmap(
-            lambda t: jax.numpy.hstack(jax.tree.map(jax.numpy.ravel, jax.tree.leaves(function(t))))
-        )
-    )
+
+    def entries(t: Any) -> Any:
+        return jax.numpy.hstack(jax.tree.map(jax.numpy.ravel, jax.tree.leaves(function(t))))
+
     points = [sample(piece) for piece in pieces]
-    values = [np.asarray(evaluate(t)) for t in points]
+    values = [np.asarray(evaluate(jax.vmap(entries), t)) for t in points]
     points = [t.reshape(len(t), -1) for t in points]
     flat_marks = marks.reshape(len(marks), points[0].shape[1])
     dimension = points[0].shape[1] - all(isinstance(piece, sip.Simplex) for piece in pieces)
@@ -49,7 +49,8 @@ def draw_over_set(index_set: Any, function: Callable, active: Any, label: str, a
             ax.set_prop_cycle(None)
             ax.plot(t[:, 0], v, "." if is_dotted else "-")
         ax.axhline(0, color="0.5", linewidth=0.8)
-        heights = np.asarray(evaluate(marks))[np.arange(len(marks)), active.components[binds]]
+        at_marks = np.asarray(evaluate(jax.vmap(entries), marks))
+        heights = at_marks[np.arange(len(marks)), active.components[binds]]
         ax.plot(flat_marks[:, 0], heights, label="active", **_MARK)
         ax.set(xlabel="t", ylabel=label)
     else:

@@ -9,6 +9,7 @@ from jax import Array
 
 import sipjax as sip
 
+from .._run import evaluate
 from ._checks import check_size, finite_vector, is_known, solved
 from ._drawing import decibels, get_axes
 from ._spectral_factor import spectral_factor
@@ -24,7 +25,8 @@ class FilterBank(eqx.Module):
     @property
     def filters(self) -> tuple[Any, ...]:
         """Analysis lowpass and highpass, then synthesis: the order that PyWavelets takes."""
-        low: Any = spectral_factor(jnp.zeros(2 * self.a.size).at[0].set(1).at[1::2].set(self.a))
+        product = np.eye(2 * self.a.size)[0]
+        low = evaluate(lambda a: spectral_factor(jnp.array(product).at[1::2].set(a)), self.a)
         low = np.array(low) if is_known(low) else low
         high = low[::-1] * (-1.0) ** np.arange(low.size)
         return low[::-1].copy(), high[::-1].copy(), low, high
@@ -60,8 +62,9 @@ def filter_bank(autocorrelation: Any, n: int) -> FilterBank:
                 "or compute it with estimate_autocorrelation."
             )
     result = solved(sip.solve(bank_problem(r / r[0]), np.zeros(n), tol=1e-10))
-    low_variance, high_variance = -result.fun, 2 + result.fun
-    return FilterBank(result.x, -5 * jnp.log10(low_variance * high_variance), result)
+    # The variances of the two bands are -fun and 2 + fun.
+    gain = evaluate(lambda fun: -5 * jnp.log10(-fun * (2 + fun)), result.fun)
+    return FilterBank(result.x, gain, result)
 
 
 def bank_problem(r: Array) -> sip.Problem:

@@ -9,6 +9,7 @@ from jax import Array
 
 import sipjax as sip
 
+from .._run import evaluate
 from ._checks import check_size, finite_vector, is_known
 from ._drawing import decibels, get_axes
 from ._ripple import minimize_ripple
@@ -107,13 +108,16 @@ def fir(
     result = minimize_ripple(
         constraints,
         distances.size,
-        lambda c, _: weight.max() * reach @ abs(c),
+        lambda c, _: weight.max() * reach @ jnp.abs(c),
         _LEAST_ERROR * abs(weight * desired).max(),
     )
-    half = result.x[:-1] * np.where(distances == 0, 1.0, 0.5)
-    middle = np.zeros(numtaps % 2 * (not is_even))
-    taps = jnp.concatenate([half[::-1], middle, half[numtaps % 2 :] if is_even else -half])
-    return FIRFilter(taps, result.fun, result, edges, fs)
+
+    def taps(x: Array) -> Array:
+        half = x[:-1] * np.where(distances == 0, 1.0, 0.5)
+        middle = np.zeros(numtaps % 2 * (not is_even))
+        return jnp.concatenate([half[::-1], middle, half[numtaps % 2 :] if is_even else -half])
+
+    return FIRFilter(evaluate(taps, result.x), result.fun, result, edges, fs)
 
 
 def _read_bands(bands: Any, desired: Any, weight: Any, fs: Any, max_gain: Any) -> tuple[Any, ...]:

@@ -11,6 +11,7 @@ from jax import Array
 
 import sipjax as sip
 
+from .._run import evaluate
 from ._chebyshev import ChebyshevBasis, expand
 from ._checks import check_size, finite_vector, solved
 from ._drawing import get_axes
@@ -67,7 +68,7 @@ def fit_shape(x: Any, y: Any, degree: int, *, shape: str | Sequence[str]) -> Sha
         raise ValueError(f"shape must be one or more of {', '.join(_SHAPES)}; not {shape!r}.")
 
     basis, standard = ChebyshevBasis(x.min(), x.max(), degree), ChebyshevBasis(-1.0, 1.0, degree)
-    design = jax.vmap(basis)(x)
+    design = evaluate(jax.vmap(basis), x)
 
     def keep(name: str) -> sip.ForAll:
         order, sign = _SHAPES[name]
@@ -79,6 +80,6 @@ def fit_shape(x: Any, y: Any, degree: int, *, shape: str | Sequence[str]) -> Sha
 
     constraints = [keep(name) for name in dict.fromkeys(names) if _SHAPES[name][0] <= degree]
     problem = sip.Problem(lambda c: jnp.sum((design @ c - y) ** 2), constraints)
-    tol = jnp.clip(1e-10 * (y @ y), 1e-100, 1e-9)
+    tol = evaluate(lambda y: jnp.clip(1e-10 * (y @ y), 1e-100, 1e-9), y)
     result = solved(sip.solve(problem, np.zeros(degree + 1), tol=tol))
     return ShapedFit(result.x, result.fun, result, basis, (x, y))

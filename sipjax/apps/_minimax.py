@@ -11,6 +11,7 @@ from jax import Array
 
 import sipjax as sip
 
+from .._run import evaluate
 from ._chebyshev import ChebyshevBasis, expand
 from ._checks import check_size
 from ._drawing import draw_over_set
@@ -80,11 +81,11 @@ def minimax(
     def residual(coefficients: Array, t: Array) -> Array:
         return weighted(f(t) - coefficients @ features(t), t)
 
-    def term_size(coefficients: Array, result: sip.Result) -> Array:
+    def term_size(coefficients: Array, points: Array) -> Array:
         def at(t: Array) -> Array:
             return jnp.abs(weighted(jnp.abs(coefficients) @ jnp.abs(features(t)), t))
 
-        return jax.jit(lambda points: jnp.max(jax.vmap(at)(points)))(result.active[0].points)
+        return jnp.max(jax.vmap(at)(points))
 
     within = sip.ForAll(
         domain,
@@ -93,8 +94,8 @@ def minimax(
     )
     size = jax.eval_shape(lambda t: features(t), np.zeros(domain.shape)).size
     result = minimize_ripple([within], size, term_size)
-    error = result.fun + result.max_violation
-    return Approximation(result.x[:-1], error, result, features, domain, residual)
+    coefficients, error = evaluate(lambda r: (r.x[:-1], r.fun + r.max_violation), result)
+    return Approximation(coefficients, error, result, features, domain, residual)
 
 
 def _as_set(domain: Any) -> Any:

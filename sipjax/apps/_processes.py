@@ -6,26 +6,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._run import evaluate
 from ._checks import check_size, finite_vector, is_known
 
 
 def ar1_autocorrelation(length: int, rho: Any = 0.95) -> Array:
     """The first-order autoregressive process with its pole at `rho`."""
-    return jnp.cumprod(jnp.where(np.arange(length) == 0, 1.0, rho))
+    return evaluate(lambda: jnp.cumprod(jnp.where(np.arange(length) == 0, 1.0, rho)))
 
 
 def ar2_autocorrelation(length: int, rho: Any = 0.975, theta: Any = np.pi / 3) -> Array:
     """The second-order autoregressive process with its poles at `rho * exp(+-1j * theta)`."""
     lags = np.arange(length)
-    # sin(k theta) / sin(theta), in a form that survives theta = 0
-    ratio = lags * jnp.sinc(lags * theta / np.pi) / jnp.sinc(theta / np.pi)
-    skew = (1 - rho**2) / (1 + rho**2) * jnp.cos(theta)
-    return ar1_autocorrelation(length, rho) * (jnp.cos(lags * theta) + skew * ratio)
+
+    def correlations() -> Array:
+        # sin(k theta) / sin(theta), in a form that survives theta = 0
+        ratio = lags * jnp.sinc(lags * theta / np.pi) / jnp.sinc(theta / np.pi)
+        skew = (1 - rho**2) / (1 + rho**2) * jnp.cos(theta)
+        return ar1_autocorrelation(length, rho) * (jnp.cos(lags * theta) + skew * ratio)
+
+    return evaluate(correlations)
 
 
 def box_autocorrelation(length: int, cutoff: Any = 0.225) -> Array:
     """The process whose spectrum is flat up to `cutoff` cycles a sample, and zero above."""
-    return jnp.sinc(2 * cutoff * np.arange(length))
+    return evaluate(lambda: jnp.sinc(2 * cutoff * np.arange(length)))
 
 
 def estimate_autocorrelation(signal: Any, length: int) -> Array:

@@ -1,6 +1,5 @@
 """Find the filter that has a given autocorrelation."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -8,7 +7,6 @@ from jax import Array, lax
 _ITERATIONS = 60
 
 
-@jax.jit
 def spectral_factor(p: Array) -> Array:
     """The minimum-phase h with sum_i h[i] h[i + k] = p[k], by Wilson's Newton iteration.
 

@@ -9,6 +9,7 @@ from jax import Array
 
 import sipjax as sip
 
+from .._run import evaluate
 from ._checks import finite_vector, is_known, solved
 from ._drawing import get_axes
 
@@ -24,10 +25,12 @@ class VasicekPath(eqx.Module):
     _model: Array = eqx.field(repr=False)
 
     def __call__(self, t: Any) -> Array:
-        days = jnp.asarray(t, float) * self.w.size
-        day = jnp.clip(jnp.floor(days), 0, self.w.size - 1).astype(int)
-        alpha, beta, sigma = self._model
-        return daily_path(self.r0, self.w, days - day, alpha, beta, sigma, day)
+        def at(t: Array, r0: Array, w: Array, model: Array) -> Array:
+            day = jnp.clip(jnp.floor(t * w.size), 0, w.size - 1).astype(int)
+            return daily_path(r0, w, t * w.size - day, model[0], model[1], model[2], day)
+
+        t = np.asarray(t, float) if is_known(t) else jnp.asarray(t, float)
+        return evaluate(at, t, self.r0, self.w, self._model)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the path over the prices."""

@@ -6,8 +6,9 @@ objective plus a penalty times its distance from the farthest violated cut.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from ..._run import xp
 
 MAX_PINCHES = 3
 """The margin shrinks each time that no point has room for it. After this many in a row it is
@@ -75,12 +76,12 @@ class Controls(NamedTuple):
 
 def penalty(force: Array, is_curved: bool) -> Array:
     """Far from a curved constraint, its cut is at half the distance or less."""
-    return jnp.maximum(1.5 * force, 2.0 if is_curved else 1.0)
+    return xp.maximum(1.5 * force, 2.0 if is_curved else 1.0)
 
 
 def care(gain: Array, target: Array) -> Array:
     """Once only the lower bound lags, noise in the cuts' slopes is what holds it back."""
-    return jnp.clip(jnp.abs(gain) / target, 1e-5, 1.0)
+    return xp.clip(xp.abs(gain) / target, 1e-5, 1.0)
 
 
 def judge(
@@ -99,7 +100,7 @@ def judge(
     actual = fall + forecast.penalty * (forecast.violation - violation)
     # A good Newton step often raises the merit, so a step may climb and leave a debt.
     # It may climb far if the functions are piecewise affine, since their cuts are exact anywhere.
-    allowed = jnp.where(controls.debt > 0.1 * controls.target, 1e-3, -1.0 if is_curved else -30.0)
+    allowed = xp.where(controls.debt > 0.1 * controls.target, 1e-3, -1.0 if is_curved else -30.0)
     is_descent = is_finite & (actual > controls.debt + controls.target + 10 * forecast.rounding)
     # A point so far out that rounding nears the target is worth it only for a real gain.
     is_clean = (rounding < 0.02 * controls.target + 2 * forecast.rounding) | (
@@ -129,54 +130,54 @@ def adapt(
     `is_inside` says that the center is strictly feasible, and strictly within its bounds.
     """
     _, serious, descent, actual, predicted = judgement
-    size = jnp.maximum(1.0, jnp.abs(fun))
-    room = jnp.where(worst_distance > 0, worst_distance, jnp.minimum(-worst_distance, 1e3 * size))
-    first_extent = jnp.where(started, old.first_extent, jnp.where(room > 0, room, size))
-    extent = jnp.maximum(first_extent, x_length)
+    size = xp.maximum(1.0, xp.abs(fun))
+    room = xp.where(worst_distance > 0, worst_distance, xp.minimum(-worst_distance, 1e3 * size))
+    first_extent = xp.where(started, old.first_extent, xp.where(room > 0, room, size))
+    extent = xp.maximum(first_extent, x_length)
     # An objective that is small throughout is solved to `tol` of its own size, if that can be done.
-    scale = jnp.maximum(jnp.abs(fun), jnp.clip(extent, 1e-6, 1.0))
-    attainable = jnp.where(started, 10 * forecast.rounding, 0.0)
-    target = jnp.clip(attainable, 0.5 * tol * scale, 0.5 * tol * size)
+    scale = xp.maximum(xp.abs(fun), xp.clip(extent, 1e-6, 1.0))
+    attainable = xp.where(started, 10 * forecast.rounding, 0.0)
+    target = xp.clip(attainable, 0.5 * tol * scale, 0.5 * tol * size)
 
     # A margin m costs the objective m * force, and makes the answer strictly feasible.
     has_room = old.has_room | (is_inside & (worst_distance < -0.3 * old.margin) & (old.margin > 0))
-    pinches = jnp.where(started & (forecast.is_pinched | (old.margin == 0)), old.pinches + 1, 0)
-    pinches = jnp.minimum(pinches, MAX_PINCHES - has_room)
-    margin = jnp.minimum(0.6 * target / jnp.clip(forecast.force, 1.0, 1e6), 1e-6 * extent)
-    margin = jnp.where(pinches < MAX_PINCHES, margin * 0.01**pinches, 0.0)
+    pinches = xp.where(started & (forecast.is_pinched | (old.margin == 0)), old.pinches + 1, 0)
+    pinches = xp.minimum(pinches, MAX_PINCHES - has_room)
+    margin = xp.minimum(0.6 * target / xp.clip(forecast.force, 1.0, 1e6), 1e-6 * extent)
+    margin = xp.where(pinches < MAX_PINCHES, margin * 0.01**pinches, 0.0)
 
-    null_steps = jnp.where(serious, 0, old.null_steps + 1)
+    null_steps = xp.where(serious, 0, old.null_steps + 1)
     overshot = (
         (actual < -2 * predicted) & (null_steps > (0 if is_curved else 1)) & (predicted > target)
     )
     # The radius at which the proximal term alone would have given a step of this length.
     felt = forecast.length**2 / predicted
-    shrunk = jnp.clip(10 * felt, old.radius / 1e3, old.radius / 3)
-    grown = old.radius * jnp.where(actual > 0.3 * predicted, 30.0, 3.0)
-    radius = jnp.where(serious, grown, jnp.where(overshot, shrunk, old.radius))
-    radius = jnp.clip(radius, 1e-6 * scale, 1e8 * jnp.maximum(extent, scale))
+    shrunk = xp.clip(10 * felt, old.radius / 1e3, old.radius / 3)
+    grown = old.radius * xp.where(actual > 0.3 * predicted, 30.0, 3.0)
+    radius = xp.where(serious, grown, xp.where(overshot, shrunk, old.radius))
+    radius = xp.clip(radius, 1e-6 * scale, 1e8 * xp.maximum(extent, scale))
 
     # Beside a kink, curvature overstates the function. It then blocks steps, or the lower bound.
     too_stiff = (actual > 0.9 * predicted) & (forecast.stiffness > 0.5 * predicted)
-    factor = jnp.where(descent, jnp.where(too_stiff, 0.25, 10.0), 1.0)
-    factor = jnp.where((idle_steps > 1) & ~descent & (predicted < 10 * target), 0.01, factor)
+    factor = xp.where(descent, xp.where(too_stiff, 0.25, 10.0), 1.0)
+    factor = xp.where((idle_steps > 1) & ~descent & (predicted < 10 * target), 0.01, factor)
     # If taking it away did not help, it was real.
-    damping = jnp.where(started & (idle_steps % 16 != 15), factor * old.damping, 1.0)
-    is_taut = (serious & (forecast.tension > 0.2 * jnp.abs(predicted) + 0.01 * target)) | (
+    damping = xp.where(started & (idle_steps % 16 != 15), factor * old.damping, 1.0)
+    is_taut = (serious & (forecast.tension > 0.2 * xp.abs(predicted) + 0.01 * target)) | (
         idle_steps % 8 == 7
     )
-    leash = jnp.minimum(jnp.where(is_taut, 30.0, 1.0) * old.leash, 1e60)
-    debt = old.debt - jnp.where(serious, actual, 0.0)
+    leash = xp.minimum(xp.where(is_taut, 30.0, 1.0) * old.leash, 1e60)
+    debt = old.debt - xp.where(serious, actual, 0.0)
     return Controls(
-        leash=jnp.where(started, leash, 1e3),
-        radius=jnp.where(started, radius, (5.0 if is_curved else 1e3) * extent),
-        damping=jnp.clip(damping, 1e-16, 1.0),
+        leash=xp.where(started, leash, 1e3),
+        radius=xp.where(started, radius, (5.0 if is_curved else 1e3) * extent),
+        damping=xp.clip(damping, 1e-16, 1.0),
         margin=margin,
-        fraction=jnp.where(judgement.is_finite | ~started, 1.0, old.fraction / 4),
+        fraction=xp.where(judgement.is_finite | ~started, 1.0, old.fraction / 4),
         scale=scale,
         target=target,
-        expected=jnp.where(
-            started, jnp.where(serious, 0.03, 0.1) * jnp.abs(predicted) + target, extent
+        expected=xp.where(
+            started, xp.where(serious, 0.03, 0.1) * xp.abs(predicted) + target, extent
         ),
         accuracy=1e-2 * target * care(predicted, target),
         first_extent=first_extent,
@@ -184,5 +185,5 @@ def adapt(
         has_room=has_room,
         has_no_interior=old.has_no_interior | (started & forecast.is_stuck) | (margin == 0),
         null_steps=null_steps,
-        debt=jnp.where(started, jnp.clip(debt, 0.0, 30 * jnp.abs(predicted)), 0.0),
+        debt=xp.where(started, xp.clip(debt, 0.0, 30 * xp.abs(predicted)), 0.0),
     )

@@ -4,13 +4,13 @@ import math
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._model.structure import Shape
-from ..._oracle import Peaks
-from ..._oracle.search import sample, value_at
+from ..._oracle import Peaks, tangents
+from ..._oracle.search import sample
+from ..._run import xp
 from .plan import Part, Plan
 
 EPS = float(np.finfo(float).eps)
@@ -60,28 +60,28 @@ class Cuts:
         too little, and a cut is trusted to five digits.
         """
         way = x - self.origin
-        size = jnp.sum(jnp.abs(self.slope) * scales, 1) * jnp.max(jnp.abs(way) / scales, 1)
-        is_far = jnp.max(jnp.abs(way) / (jnp.abs(x) + jnp.minimum(scales, 1.0)), 1) > _FAR
-        value = (1 - 2 * EPS * jnp.sign(self.value)) * self.value
-        return value + jnp.sum(self.slope * way, axis=1) - jnp.where(is_far, 1e-5, 4 * EPS) * size
+        size = xp.sum(xp.abs(self.slope) * scales, 1) * xp.max(xp.abs(way) / scales, 1)
+        is_far = xp.max(xp.abs(way) / (xp.abs(x) + xp.minimum(scales, 1.0)), 1) > _FAR
+        value = (1 - 2 * EPS * xp.sign(self.value)) * self.value
+        return value + xp.sum(self.slope * way, axis=1) - xp.where(is_far, 1e-5, 4 * EPS) * size
 
     def noise(self, x: Array) -> Array:
         """The rounding error to expect in each function's value at `x`."""
-        return 2 * EPS * jnp.sum(jnp.abs(self.slope * x), axis=1)
+        return 2 * EPS * xp.sum(xp.abs(self.slope * x), axis=1)
 
     def only(self, kept: Array) -> "Cuts":
-        return Cuts(jnp.where(kept[:, None], self.table, blank(1, self).table), self.size)
+        return Cuts(xp.where(kept[:, None], self.table, blank(1, self).table), self.size)
 
     def peaks(self, part: Part) -> Peaks:
         """Read as points of one family; the cuts of others become empty slots."""
         index = self.tag.astype(np.int32) - part.first_tag
         own = (index >= 0) & (index < part.functions)
-        index, size = jnp.where(own, index, 0), np.int32(part.family.program.size)
+        index, size = xp.where(own, index, 0), np.int32(part.family.program.size)
         points = self.point[:, : math.prod(part.t_shape)].reshape(len(self), *part.t_shape)
         filler = sample(part.family, part.grid, np.zeros(1, np.int32), 1).points
-        points = jnp.where(own.reshape(-1, *(1 for _ in part.t_shape)), points, filler)
-        member, component = jax.lax.div(index, size), jax.lax.rem(index, size)
-        return Peaks(member, component, points, jnp.where(own, 0.0, -jnp.inf))
+        points = xp.where(own.reshape(-1, *(1 for _ in part.t_shape)), points, filler)
+        member, component = xp.divide_whole(index, size)
+        return Peaks(member, component, points, xp.where(own, 0.0, -xp.inf))
 
 
 class Site(NamedTuple):
@@ -94,34 +94,26 @@ class Site(NamedTuple):
 def blank(count: int, like: Cuts) -> Cuts:
     table = np.zeros((count, like.table.shape[1]))
     table[:, 2 * like.size + 1] = EMPTY
-    return Cuts(jnp.asarray(table), like.size)
+    return Cuts(xp.asarray(table), like.size)
 
 
 def join(*groups: Cuts) -> Cuts:
-    return Cuts(jnp.concatenate([group.table for group in groups]), groups[0].size)
-
-
-def tangents(part: Part, origins: Array, peaks: Peaks) -> tuple[Array, Array]:
-    """Values and slopes in x. `origins` is one x, or one for each peak."""
-    return jax.vmap(
-        lambda *where: jax.value_and_grad(value_at, 1)(part.family, *where),
-        in_axes=(0 if origins.ndim == 2 else None, 0, 0, 0),
-    )(origins, *peaks[:3])
+    return Cuts(xp.concatenate([group.table for group in groups]), groups[0].size)
 
 
 def make_cuts(plan: Plan, part: Part, origins: Array, peaks: Peaks, slopes: Array) -> Cuts:
     flat, count = plan.flat, len(slopes)
     if flat.outline.may_fix_variables:
-        slopes = jnp.where((flat.lower == flat.upper) & ~(jnp.abs(slopes) < HUGE), 0.0, slopes)
+        slopes = xp.where((flat.lower == flat.upper) & ~(xp.abs(slopes) < HUGE), 0.0, slopes)
     tags = part.first_tag + peaks.member * part.family.program.size + peaks.component
     points = peaks.points.reshape(count, -1)
-    columns = [slopes, jnp.broadcast_to(origins, slopes.shape), peaks.values[:, None]]
-    columns += [tags[:, None], points, jnp.zeros((count, plan.width - points.shape[1]))]
-    return Cuts(jnp.concatenate(columns, axis=1), flat.size)
+    columns = [slopes, xp.broadcast_to(origins, slopes.shape), peaks.values[:, None]]
+    columns += [tags[:, None], points, xp.zeros((count, plan.width - points.shape[1]))]
+    return Cuts(xp.concatenate(columns, axis=1), flat.size)
 
 
 def is_sound(cuts: Cuts) -> Array:
-    return jnp.sum(jnp.abs(cuts.slope), axis=1) + jnp.abs(cuts.value) < HUGE
+    return xp.sum(xp.abs(cuts.slope), axis=1) + xp.abs(cuts.value) < HUGE
 
 
 def first_cuts(plan: Plan, x: Array) -> Cuts:
@@ -132,9 +124,9 @@ def first_cuts(plan: Plan, x: Array) -> Cuts:
         if Shape.POLYHEDRAL <= part.family.program.shape <= Shape.PIECEWISE_AFFINE:
             # A piece is exact wherever it is found, and opposite origins find both sides of an abs.
             away = np.outer((-1.0) ** order, 1e3 * np.random.default_rng(0).normal(size=x.size))
-            origins, order = x + away * (1 + jnp.abs(x)), order // 2
+            origins, order = x + away * (1 + xp.abs(x)), order // 2
         peaks = sample(part.family, part.grid, order, int(order[-1]) + 1)
-        values, slopes = tangents(part, origins, peaks)
+        values, slopes = tangents(part.family, origins, peaks)
         groups.append(make_cuts(plan, part, origins, peaks._replace(values=values), slopes))
     cuts = join(*groups)
     return join(cuts.only(is_sound(cuts)), blank(plan.old_cuts - len(cuts), cuts))

@@ -7,11 +7,11 @@ and measures z in units of the objective.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._model.flat import Flat
+from ..._run import staged, xp
 from .cuts import Cuts
 from .plan import Plan
 
@@ -40,8 +40,18 @@ class Metric(NamedTuple):
 
 def equality_rows(flat: Flat) -> Array:
     if not flat.equalities:
-        return jnp.zeros((0, flat.size))
-    return jax.jacfwd(flat.residual)(jnp.zeros(flat.size))
+        return xp.zeros((0, flat.size))
+    return _jacobian(flat)
+
+
+@staged
+def _jacobian(flat: Flat) -> Array:
+    return jax.jacfwd(flat.residual)(xp.zeros(flat.size))
+
+
+@staged
+def gradient(flat: Flat, x: Array) -> Array:
+    return jax.grad(flat.fun)(x)
 
 
 def make_metric(
@@ -59,37 +69,39 @@ def make_metric(
     one of their slopes times its multiplier; short units along it open the angle again.
     """
     flat = plan.flat
-    rows, equalities = jnp.concatenate([cuts.slope, gradient[None]]), equality_rows(flat)
+    rows, equalities = xp.concatenate([cuts.slope, gradient[None]]), equality_rows(flat)
     fixed = flat.lower == flat.upper if flat.outline.may_fix_variables else np.zeros(x.size, bool)
-    rows, equalities = jnp.where(fixed, 0.0, rows), jnp.where(fixed, 0.0, equalities)
-    relative = _equilibrate(plan, jnp.concatenate([rows, equalities]), cuts.tag)
+    rows, equalities = xp.where(fixed, 0.0, rows), xp.where(fixed, 0.0, equalities)
+    relative = _equilibrate(plan, xp.concatenate([rows, equalities]), cuts.tag)
     scales, reach = _units(x, relative, rows[-1], hessian, size)
 
     stack = _unit_rows(rows * scales) * np.sqrt(x.size / len(rows))
-    pinch = jnp.where(fixed, 0.0, pinch) * scales / size
-    stack = jnp.concatenate([stack, pinch[None] / (1 + pinch @ pinch) ** 0.2])
+    pinch = xp.where(fixed, 0.0, pinch) * scales / size
+    stack = xp.concatenate([stack, pinch[None] / (1 + pinch @ pinch) ** 0.2])
     if hessian is not None:
-        stack = jnp.concatenate([stack, convex_root(hessian, scales) / jnp.sqrt(size)])
-    restore, pinned = jnp.zeros((x.size, 0)), jnp.diag(jnp.asarray(fixed, float))
+        stack = xp.concatenate([stack, convex_root(hessian, scales) / xp.sqrt(size)])
+    restore, pinned = xp.zeros((x.size, 0)), xp.diag(xp.asarray(fixed, float))
     if len(equalities):
         scaled = equalities * scales
-        lengths = jnp.linalg.norm(scaled, axis=1)
-        lengths = jnp.where(lengths > 0, lengths, 1.0)
-        pseudo_inverse = jnp.linalg.pinv(scaled / lengths[:, None], rtol=_NULL) / lengths
-        restore = jnp.where(fixed, 0.0, scales)[:, None] * pseudo_inverse
+        lengths = xp.linalg.norm(scaled, axis=1)
+        lengths = xp.where(lengths > 0, lengths, 1.0)
+        pseudo_inverse = (
+            xp.linalg.pinv(xp.nan_to_num(scaled / lengths[:, None]), rtol=_NULL) / lengths
+        )
+        restore = xp.where(fixed, 0.0, scales)[:, None] * pseudo_inverse
         pinned += pseudo_inverse @ scaled
     is_pinned = len(equalities) > 0 or flat.outline.may_fix_variables
     if is_pinned:
-        stack = jnp.concatenate([stack - stack @ pinned, pinned])
+        stack = xp.concatenate([stack - stack @ pinned, pinned])
 
     singular, axes = _singular_axes(stack)
-    top = jnp.where(singular[0] > 0, singular[0], 1.0)
-    singular = jnp.where(singular > _NULL * top, jnp.maximum(singular, top / _MAX_STRETCH), top)
+    top = xp.where(singular[0] > 0, singular[0], 1.0)
+    singular = xp.where(singular > _NULL * top, xp.maximum(singular, top / _MAX_STRETCH), top)
     basis, idle = axes.T / singular, pinned
     if is_pinned:
-        basis = jnp.where(fixed[:, None], 0.0, basis - pinned @ basis)
+        basis = xp.where(fixed[:, None], 0.0, basis - pinned @ basis)
         idle = axes @ pinned @ axes.T
-    unit = jnp.maximum(jnp.linalg.norm((rows[-1] * scales) @ basis), size)
+    unit = xp.maximum(xp.linalg.norm((rows[-1] * scales) @ basis), size)
     inverse = unit * singular[:, None] * axes / scales
     return Metric(
         scales[:, None] * basis / unit, inverse, restore, idle, scales, reach, 1 / (unit * singular)
@@ -98,8 +110,8 @@ def make_metric(
 
 def convex_root(hessian: Array, scales: Array) -> Array:
     """R with R.T @ R equal to the Hessian in units of `scales`, less any negative curvature."""
-    values, vectors = jnp.linalg.eigh(scales[:, None] * hessian * scales)
-    return (vectors * jnp.sqrt(jnp.where(values > 1e-15 * values[-1], values, 0.0))).T
+    values, vectors = xp.eigh(scales[:, None] * hessian * scales)
+    return (vectors * xp.sqrt(xp.where(values > 1e-15 * values[-1], values, 0.0))).T
 
 
 def _units(
@@ -107,25 +119,25 @@ def _units(
 ) -> tuple[Array, Array]:
     """Stretch the `relative` scales until a unit step changes the objective by `size`."""
     is_seen = relative > 0
-    rate = jnp.linalg.norm(gradient * relative)
+    rate = xp.linalg.norm(gradient * relative)
     if hessian is not None:
-        curvature = jnp.abs(jnp.diag(hessian))
-        flattest = jnp.min(jnp.where(is_seen & (curvature > 0), curvature * relative**2, jnp.inf))
-        rate += jnp.sqrt(size * jnp.where(flattest < jnp.inf, flattest, 0.0))
-    fallback = 1 + jnp.max(jnp.where(is_seen, jnp.abs(x) / relative, 0.0))
-    stretch = jnp.where(rate > 1e-100, size / rate, fallback)
-    linear = jnp.where(is_seen, relative * stretch, 1 + jnp.abs(x))
+        curvature = xp.abs(xp.diag(hessian))
+        flattest = xp.min(xp.where(is_seen & (curvature > 0), curvature * relative**2, xp.inf))
+        rate += xp.sqrt(size * xp.where(flattest < xp.inf, flattest, 0.0))
+    fallback = 1 + xp.max(xp.where(is_seen, xp.abs(x) / relative, 0.0))
+    stretch = xp.where(rate > 1e-100, size / rate, fallback)
+    linear = xp.where(is_seen, relative * stretch, 1 + xp.abs(x))
     if hessian is None:
         return linear, linear
-    width = jnp.sqrt(size / curvature)
-    scales = jnp.where(is_seen | (curvature == 0), jnp.minimum(linear, width), width)
+    width = xp.sqrt(size / curvature)
+    scales = xp.where(is_seen | (curvature == 0), xp.minimum(linear, width), width)
     # Curvature may be huge only beside a kink, so it never shrinks the reach below one.
-    return scales, jnp.maximum(scales, jnp.minimum(linear, 1.0))
+    return scales, xp.maximum(scales, xp.minimum(linear, 1.0))
 
 
 def _unit_rows(rows: Array) -> Array:
-    squares = jnp.sum(rows * rows, axis=1, keepdims=True)
-    return rows * jnp.where(squares > 0, lax.rsqrt(squares), 0.0)
+    squares = xp.sum(rows * rows, axis=1, keepdims=True)
+    return rows * xp.where(squares > 0, xp.rsqrt(squares), 0.0)
 
 
 def _singular_axes(stack: Array) -> tuple[Array, Array]:
@@ -136,17 +148,15 @@ def _singular_axes(stack: Array) -> tuple[Array, Array]:
     """
     count, size = stack.shape
     if count * size > 8000:
-        triangle = identity = jnp.eye(size)
+        triangle = identity = xp.eye(size)
         for _ in range(2):
             gram = stack.T @ stack
-            shift = 1e-15 * jnp.trace(gram) + 1e-200
-            lower = lax.linalg.cholesky(gram + shift * identity, symmetrize_input=False)
-            stack = (
-                stack @ lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).T
-            )
+            shift = 1e-15 * xp.trace(gram) + 1e-200
+            lower = xp.cholesky(gram + shift * identity)
+            stack = stack @ xp.solve_lower(lower, identity).T
             triangle = lower.T @ triangle
         stack = triangle
-    _, singular, axes = jnp.linalg.svd(stack, full_matrices=False)
+    _, singular, axes = xp.svd(stack)
     return singular, axes
 
 
@@ -161,20 +171,20 @@ def _equilibrate(plan: Plan, rows: Array, tags: Array) -> Array:
         [np.full(part.functions, part.grid.fine > 1) for part in plan.parts]
     )
     if len(varies) < count:
-        grouped = jnp.where(np.arange(len(varies))[:, None] == tags, 1.0, 0.0) @ squares[:count]
-        squares = jnp.concatenate([grouped, squares[count:]])
+        grouped = xp.where(np.arange(len(varies))[:, None] == tags, 1.0, 0.0) @ squares[:count]
+        squares = xp.concatenate([grouped, squares[count:]])
     else:
-        varies = jnp.asarray(varies)[tags.astype(int)]
-    in_row, in_column = jnp.sum(squares > 0, axis=1), jnp.sum(squares > 0, axis=0)
-    lengths = jnp.sum(squares, axis=1)
+        varies = xp.asarray(varies)[tags.astype(int)]
+    in_row, in_column = xp.sum(squares > 0, axis=1), xp.sum(squares > 0, axis=0)
+    lengths = xp.sum(squares, axis=1)
 
-    def balance(_: int, weights: tuple[Array, Array]) -> tuple[Array, Array]:
-        totals = jnp.sum(weights[0][:, None] * squares, axis=0)
-        columns = jnp.where(totals > 1e-100, in_column / totals, 0.0)
-        totals = jnp.sum(squares * columns, axis=1)
-        totals = jnp.where(totals > 0, totals, lengths)
-        return jnp.where(totals > 1e-200, in_row / totals, 0.0), columns
+    def balance(weights: tuple[Array, Array]) -> tuple[Array, Array]:
+        totals = xp.sum(weights[0][:, None] * squares, axis=0)
+        columns = xp.where(totals > 1e-100, in_column / totals, 0.0)
+        totals = xp.sum(squares * columns, axis=1)
+        totals = xp.where(totals > 0, totals, lengths)
+        return xp.where(totals > 1e-200, in_row / totals, 0.0), columns
 
-    varies = jnp.pad(varies, (0, len(squares) - len(varies)))
-    first = jnp.where(varies & (lengths > 1e-200), 1 / lengths, 0.0)
-    return jnp.sqrt(lax.fori_loop(0, 4, balance, (first, jnp.zeros(rows.shape[1])))[1])
+    varies = xp.pad(varies, (0, len(squares) - len(varies)))
+    first = xp.where(varies & (lengths > 1e-200), 1 / lengths, 0.0)
+    return xp.sqrt(balance(balance(balance(balance((first, first)))))[1])

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._model.structure import Shape
+from ..._run import xp
+from . import metric as metrics
 from .control import Judgement
 from .curvature import lagrangian_hessian, peak_weights
 from .cuts import EMPTY, EPS, Cuts, join
@@ -32,41 +32,43 @@ def remodel(
     task: Task, old: State, center: Point, pool: Cuts, judgement: Judgement, needs_metric: Array
 ) -> Local:
     plan, count, force = task.plan, len(pool), old.forecast.force
-    peaks, size = pool[: plan.new_cuts], jnp.maximum(1.0, jnp.abs(center.fun))
+    peaks, size = pool[: plan.new_cuts], xp.maximum(1.0, xp.abs(center.fun))
     # The multipliers of contradictory cuts are a direction, and their size means nothing.
-    multipliers = old.step.multipliers * jnp.where(old.started, jnp.minimum(1, 1e6 / force), 0)
+    multipliers = old.step.multipliers * xp.where(old.started, xp.minimum(1, 1e6 / force), 0)
     weights = peak_weights(peaks, old.pool, multipliers[:count])
-    gradient = jax.grad(plan.flat.fun)(center.x) if plan.objective_tag is None else peaks.slope[-1]
+    gradient = (
+        metrics.gradient(plan.flat, center.x) if plan.objective_tag is None else peaks.slope[-1]
+    )
     hessian = None
     if plan.is_curved:
         floor = _weight_floor(peaks, center, old, judgement.predicted, size)
-        hessian = lagrangian_hessian(plan, center.x, peaks, jnp.maximum(weights, floor))
+        hessian = lagrangian_hessian(plan, center.x, peaks, xp.maximum(weights, floor))
 
     def new_metric() -> Metric:
-        heaviest = jnp.argmax(old.step.duals[:count])
+        heaviest = xp.argmax(old.step.duals[:count])
         pinch = old.pool.slope[heaviest] * multipliers[heaviest]
-        pinch = jnp.where(old.controls.has_no_interior, pinch, 0.0)
+        pinch = xp.where(old.controls.has_no_interior, pinch, 0.0)
         cuts = _shaping_cuts(task, pool)
         return make_metric(plan, center.x, cuts, gradient, hessian, pinch, size)
 
     needs_metric |= judgement.is_serious & plan.is_curved
     needs_metric |= old.controls.has_no_interior & (force > 1e4)
-    metric = lax.cond(judgement.is_finite & needs_metric, new_metric, lambda: old.metric)
-    guess = jnp.concatenate([weights, np.zeros(plan.old_cuts), multipliers[count:]])
+    metric = xp.update_if(judgement.is_finite & needs_metric, new_metric, old.metric)
+    guess = xp.concatenate([weights, np.zeros(plan.old_cuts), multipliers[count:]])
     model = _model(plan, center, gradient, hessian, weights, metric)
     return Local(metric, model, gradient, hessian, guess)
 
 
 def _weight_floor(peaks: Cuts, center: Point, old: State, predicted: Array, size: Array) -> Array:
     """Like a barrier's multipliers, these let a constraint curve the step before it binds."""
-    norms = jnp.linalg.norm(peaks.slope @ old.metric.basis, axis=1)
-    slope_size = jnp.where(old.started, size * norms, jnp.abs(peaks.slope) @ jnp.abs(center.x))
-    room = (jnp.abs(peaks.value) + slope_size) * jnp.sqrt(jnp.sum(peaks.tag != EMPTY))
-    ahead = jnp.where(old.started, 0.1 * jnp.minimum(jnp.abs(predicted), size), size)
-    ahead = jnp.where(
+    norms = xp.linalg.norm(peaks.slope @ old.metric.basis, axis=1)
+    slope_size = xp.where(old.started, size * norms, xp.abs(peaks.slope) @ xp.abs(center.x))
+    room = (xp.abs(peaks.value) + slope_size) * xp.sqrt(xp.sum(peaks.tag != EMPTY))
+    ahead = xp.where(old.started, 0.1 * xp.minimum(xp.abs(predicted), size), size)
+    ahead = xp.where(
         old.started & (peaks.value > 0) & (norms > 0), ahead + peaks.value / norms, ahead
     )
-    return jnp.where(room > 0, ahead / room, 0.0)
+    return xp.where(room > 0, ahead / room, 0.0)
 
 
 def _shaping_cuts(task: Task, pool: Cuts) -> Cuts:
@@ -84,7 +86,7 @@ def _model(
     weights: Array,
     metric: Metric,
 ) -> Model:
-    restoration, roots = -metric.restore @ plan.flat.residual(center.x), jnp.sqrt(weights)[:, None]
+    restoration, roots = -metric.restore @ plan.flat.residual(center.x), xp.sqrt(weights)[:, None]
     curvature: Array | float = 0.0
     if hessian is not None:
         root = convex_root(hessian, metric.scales) @ (metric.basis / metric.scales[:, None])
@@ -94,8 +96,8 @@ def _model(
         linear=gradient @ metric.basis if is_affine else None,
         hessian=curvature,
         bends=(roots[..., None] * center.bends.factors).reshape(-1, center.x.size) @ metric.basis,
-        spans=jnp.ravel(roots * center.bends.spans),
-        rounding=2 * EPS * jnp.abs(gradient) @ jnp.abs(center.x),
+        spans=xp.ravel(roots * center.bends.spans),
+        rounding=2 * EPS * xp.abs(gradient) @ xp.abs(center.x),
         restoration=restoration,
-        restoration_cost=gradient @ restoration if is_affine else jnp.zeros(()),
+        restoration_cost=gradient @ restoration if is_affine else xp.zeros(()),
     )

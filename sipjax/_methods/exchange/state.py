@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from ..._oracle import Peaks
+from ..._run import xp
 from .control import Controls, Forecast
 from .cuts import EMPTY, Cuts, Site, blank, join
 from .metric import Metric, equality_rows
@@ -59,29 +59,29 @@ class Task(NamedTuple):
 def first_state(task: Task, max_steps: int, reason: Array) -> State:
     """Placeholders of the right shapes: the first step replaces them all, as `started` is false."""
     plan, size = task.plan, task.x0.size
-    one, no, zero = jnp.ones((), float), jnp.array(False), jnp.int32(0)
-    rows = jnp.zeros(plan.new_cuts + plan.old_cuts + len(bound_rows(plan)[0]))
+    one, no, zero = xp.ones((), float), xp.array(False), xp.int32(0)
+    rows = xp.zeros(plan.new_cuts + plan.old_cuts + len(bound_rows(plan)[0]))
     bends = Bends(
-        jnp.zeros((plan.new_cuts, plan.width, size)), jnp.zeros((plan.new_cuts, plan.width))
+        xp.zeros((plan.new_cuts, plan.width, size)), xp.zeros((plan.new_cuts, plan.width))
     )
-    site, eye, ones = Site(EMPTY * one, jnp.zeros(plan.width)), jnp.eye(size), jnp.ones(size)
+    site, eye, ones = Site(EMPTY * one, xp.zeros(plan.width)), xp.eye(size), xp.ones(size)
     return State(
         center=Point(task.x0, one, no, bends),
         pool=join(blank(plan.new_cuts, task.samples), task.samples),
         metric=Metric(
-            eye, eye, jnp.zeros(equality_rows(plan.flat).shape[::-1]), 0 * eye, ones, ones, ones
+            eye, eye, xp.zeros(equality_rows(plan.flat).shape[::-1]), 0 * eye, ones, ones, ones
         ),
         step=Step(0 * ones, rows, rows, rows),
         forecast=Forecast._make([one] * 8 + [no, no]),
         controls=Controls._make([one] * 10 + [zero, no, no, zero, one]),
-        progress=Progress(-jnp.inf * one, one, one, zero, one),
-        best=Best(task.x0, jnp.nan * one, jnp.nan * one, jnp.inf * one, site),
+        progress=Progress(-xp.inf * one, one, one, zero, one),
+        best=Best(task.x0, xp.nan * one, xp.nan * one, xp.inf * one, site),
         culprit=site,
         started=no,
         wants_fine=no,
         fine_searches=zero,
-        reason=jnp.asarray(reason, float),
+        reason=xp.asarray(reason, float),
         steps=zero,
         qp_iterations=zero,
-        history=jnp.full((max_steps, 2), jnp.nan),
+        history=xp.full((max_steps, 2), xp.nan),
     )

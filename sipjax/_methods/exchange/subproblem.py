@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._qp.interface import QP, QPSolution
 from ..._qp.interior import solve_interior
+from ..._run import xp
 from .control import Controls, Forecast, penalty
 from .metric import Metric
 from .rows import Rows
@@ -73,39 +73,39 @@ def solve_subproblem(
     size = len(metric.basis)
     curvature = controls.damping * (model.hessian + model.bends.T @ model.bends)
     tether = controls.expected * (metric.stretch / controls.leash) ** 2
-    hessian = curvature + jnp.diag(1 / controls.radius + tether) + metric.idle / controls.scale
+    hessian = curvature + xp.diag(1 / controls.radius + tether) + metric.idle / controls.scale
     linear = model.linear
     if linear is None:
-        linear, hessian = jnp.asarray(np.eye(size + 1)[size]), jnp.pad(hessian, (0, 1))
-    margins, violation = rows.margins(controls.margin), jnp.max(rows.excess(controls.margin))
+        linear, hessian = xp.asarray(np.eye(size + 1)[size]), xp.pad(hessian, (0, 1))
+    margins, violation = rows.margins(controls.margin), xp.max(rows.excess(controls.margin))
     far = 1e12 * (controls.radius + violation)
-    limits = jnp.where(rows.norms > 0, jnp.minimum(-rows.distances - margins, far), far)
-    give = jnp.where(controls.margin > 0, controls.margin, 1e-9 * controls.target)
+    limits = xp.where(rows.norms > 0, xp.minimum(-rows.distances - margins, far), far)
+    give = xp.where(controls.margin > 0, controls.margin, 1e-9 * controls.target)
     z, duals, iterations = solve_interior(
         QP(hessian, linear, rows.directions, limits),
-        QPSolution(jnp.zeros(len(linear)), jnp.minimum(guess * rows.norms, 10.0), jnp.int32(0)),
+        QPSolution(xp.zeros(len(linear)), xp.minimum(guess * rows.norms, 10.0), xp.int32(0)),
         controls.accuracy,
-        scale=jnp.maximum(violation, controls.expected),
-        dual_tol=jnp.maximum(10 * controls.accuracy, 1e-3 * controls.target) / reach,
-        softness=0.02 * give / jnp.clip(last_force, 1.0, 1e8),
+        scale=xp.maximum(violation, controls.expected),
+        dual_tol=xp.maximum(10 * controls.accuracy, 1e-3 * controls.target) / reach,
+        softness=0.02 * give / xp.clip(last_force, 1.0, 1e8),
         relative_tol=1e-2,
     )
-    moved, inverse = rows.directions @ z, jnp.where(rows.norms > 0, 1 / rows.norms, 0.0)
+    moved, inverse = rows.directions @ z, xp.where(rows.norms > 0, 1 / rows.norms, 0.0)
     change = linear @ z + model.restoration_cost
     if model.linear is None:
         # The objective's multipliers must sum to one exactly, or they would bound a multiple of it.
-        duals /= jnp.sum(jnp.where(rows.is_objective, duals * inverse, 0.0))
-        heights = jnp.where(rows.is_objective, (rows.distances + moved) * rows.norms, -jnp.inf)
-        change = z[size] + jnp.max(heights)
-    duals = jnp.where((rows.norms > 0) & (duals < jnp.inf), duals, 0.0)
-    pushes, z = jnp.where(rows.is_constraint, duals, 0.0), z[:size]
-    force, length, stiffness = jnp.sum(pushes), jnp.sqrt(z @ z), z @ curvature @ z
-    violation += jnp.linalg.norm(metric.inverse @ model.restoration)
+        duals /= xp.sum(xp.where(rows.is_objective, duals * inverse, 0.0))
+        heights = xp.where(rows.is_objective, (rows.distances + moved) * rows.norms, -xp.inf)
+        change = z[size] + xp.max(heights)
+    duals = xp.where((rows.norms > 0) & (duals < xp.inf), duals, 0.0)
+    pushes, z = xp.where(rows.is_constraint, duals, 0.0), z[:size]
+    force, length, stiffness = xp.sum(pushes), xp.sqrt(z @ z), z @ curvature @ z
+    violation += xp.linalg.norm(metric.inverse @ model.restoration)
 
     # Soft rows give way by half a margin only if no step can meet them all.
-    gave_way = jnp.max(jnp.where(rows.is_constraint, moved - limits - margins / 2, -1.0)) > 0
+    gave_way = xp.max(xp.where(rows.is_constraint, moved - limits - margins / 2, -1.0)) > 0
     is_pinched = gave_way & (force > 1e2)
-    is_stuck = jnp.max(rows.stuck) > -1
+    is_stuck = xp.max(rows.stuck) > -1
     weight, rounding = penalty(force, is_curved), duals @ rows.noise + model.rounding
     gain = weight * violation - change
     forecast = Forecast(
@@ -123,10 +123,10 @@ def solve_subproblem(
 
     # Cuts at the places that the peaks move to are valid too. They cancel the part of the
     # residual that the bends leave, and cost half the square of each shift; we charge all of it.
-    shifts = jnp.clip(controls.damping * (model.bends @ z), -model.spans, model.spans)
-    reached = jnp.max(jnp.where(model.spans > 0, jnp.abs(shifts) / model.spans, 0.0))
+    shifts = xp.clip(controls.damping * (model.bends @ z), -model.spans, model.spans)
+    reached = xp.max(xp.where(model.spans > 0, xp.abs(shifts) / model.spans, 0.0))
     tilt = _SPAN_TILT * force * reached**2
-    imbalance = jnp.linalg.norm(pushes @ rows.directions)
+    imbalance = xp.linalg.norm(pushes @ rows.directions)
     evidence = Evidence(
         bound=model.restoration_cost
         + duals @ rows.distances
@@ -135,8 +135,8 @@ def solve_subproblem(
         tilt=tilt,
         residual=(linear + duals @ rows.directions)[:size] + shifts @ model.bends,
         is_contradictory=(pushes @ (rows.distances - rows.noise) > _FAR * reach * imbalance)
-        | (jnp.max(rows.stuck) > 1),
-        is_open=(jnp.max(jnp.where(rows.is_constraint, moved, 0.0)) <= 1e-7 * length)
+        | (xp.max(rows.stuck) > 1),
+        is_open=(xp.max(xp.where(rows.is_constraint, moved, 0.0)) <= 1e-7 * length)
         & (-change > controls.scale + 1e3 * stiffness),
         iterations=iterations,
     )

@@ -1,10 +1,9 @@
 """Where to look next, and how closely."""
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ..._oracle.grid import MAX_LATTICE_DIMENSION
+from ..._run import xp
 from .control import care
 from .probe import Probe, probe
 from .state import State, Task
@@ -16,18 +15,18 @@ START_SHIFTS = np.array([0, 1e-6, 1e-2, 1, -1e-2, -1, 1e2, -1e2])
 def probe_next(task: Task, old: State) -> Probe:
     plan, flat, x0 = task.plan, task.plan.flat, task.x0
     shifts = np.outer(START_SHIFTS, np.random.default_rng(0).uniform(0.5, 1, x0.size))
-    shift = lax.dynamic_index_in_dim(jnp.asarray(shifts), old.steps, keepdims=False)
-    start = x0 + jnp.clip(shift, (flat.lower - x0) / 2, (flat.upper - x0) / 2)
-    x = jnp.where(old.started, old.center.x + old.controls.fraction * old.step.move, start)
+    shift = xp.asarray(shifts)[xp.minimum(old.steps, len(shifts) - 1)]
+    start = x0 + xp.clip(shift, (flat.lower - x0) / 2, (flat.upper - x0) / 2)
+    x = xp.where(old.started, old.center.x + old.controls.fraction * old.step.move, start)
 
     # A peak need only be found to a small part of the margin, in its function's own units.
     peaks = old.pool[: plan.new_cuts]
-    norms = jnp.sqrt(jnp.sum((peaks.slope @ old.metric.basis) ** 2, axis=1))
+    norms = xp.sqrt(xp.sum((peaks.slope @ old.metric.basis) ** 2, axis=1))
     share = 0.02 * care(old.forecast.gain, old.controls.target)
     noise = peaks.noise(old.center.x)
-    tols = jnp.maximum(share * old.controls.margin * norms, 0.5 * noise)
-    tols = jnp.where(tols > 0, tols, jnp.inf)
-    by_part = jnp.stack([jnp.min(tols[part.slots]) for part in plan.parts])
+    tols = xp.maximum(share * old.controls.margin * norms, 0.5 * noise)
+    tols = xp.where(tols > 0, tols, xp.inf)
+    by_part = xp.stack([xp.min(tols[part.slots]) for part in plan.parts])
     # A sample of a high-dimensional set is too sparse to find the same peaks twice.
     seeds = [
         peaks[part.slots].peaks(part)
@@ -35,6 +34,6 @@ def probe_next(task: Task, old: State) -> Probe:
         else seed
         for part, seed in zip(plan.parts, task.seeds, strict=True)
     ]
-    by_part = jnp.where(by_part < jnp.inf, by_part, jnp.nan)
-    noises = jnp.stack([jnp.max(noise[part.slots]) for part in plan.parts])
-    return probe(plan, jnp.clip(x, flat.lower, flat.upper), old.wants_fine, by_part, noises, seeds)
+    by_part = xp.where(by_part < xp.inf, by_part, xp.nan)
+    noises = xp.stack([xp.max(noise[part.slots]) for part in plan.parts])
+    return probe(plan, xp.clip(x, flat.lower, flat.upper), old.wants_fine, by_part, noises, seeds)

@@ -2,13 +2,13 @@
 
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._model.status import OBJECTIVE, Reason, Verdict
 from ..._model.structure import Shape
 from ..._oracle import peak_values
+from ..._run import xp
 from ..convexity import bends_down, is_below
 from .cuts import Site
 from .plan import Part, Plan
@@ -22,20 +22,20 @@ def reach_verdict(plan: Plan, state: State, refused: Array) -> Verdict:
     for part in plan.parts:
         if part.family.program.shape > Shape.POLYHEDRAL:
             found, cause, where = _find_nonconvexity(plan, part, state)
-            reason = jnp.where(found & state.started, cause, reason)
+            reason = xp.where(found & state.started, cause, reason)
             site = _choose(found & state.started, where, site)
     # The last entries serve the EMPTY tag, which stands for an affine objective.
     lengths = [np.full(part.functions, math.prod(part.t_shape)) for part in plan.parts]
     tag = site.tag.astype(int)
-    owner = jnp.asarray(np.append(plan.owners, OBJECTIVE))[tag]
-    length = jnp.asarray(np.append(np.concatenate(lengths), 0))[tag]
-    owner = jnp.where(reason == Reason.INVALID_SET, refused, owner)
+    owner = xp.asarray(np.append(plan.owners, OBJECTIVE))[tag]
+    length = xp.asarray(np.append(np.concatenate(lengths), 0))[tag]
+    owner = xp.where(reason == Reason.INVALID_SET, refused, owner)
     if flat.equalities:
         x = state.center.x - state.metric.restore @ flat.residual(state.center.x)
         owners = np.repeat(flat.outline.equality_owners, [h.program.size for h in flat.equalities])
-        worst = jnp.asarray(owners)[jnp.argmax(jnp.abs(flat.residual(x)))]
-        owner = jnp.where(reason == Reason.INCONSISTENT_EQUALITIES, worst, owner)
-    point = jnp.where(np.arange(plan.width) < length, site.point, jnp.nan)
+        worst = xp.asarray(owners)[xp.argmax(xp.abs(flat.residual(x)))]
+        owner = xp.where(reason == Reason.INCONSISTENT_EQUALITIES, worst, owner)
+    point = xp.where(np.arange(plan.width) < length, site.point, xp.nan)
     return Verdict.of(reason, owner, point, plan.width)
 
 
@@ -44,14 +44,14 @@ def _find_nonconvexity(plan: Plan, part: Part, state: State) -> tuple[Array, Arr
     flat, pool, x, family = plan.flat, state.pool, state.center.x, part.family
     everywhere = pool.peaks(part)
     values = peak_values(family, x, everywhere)
-    size = jnp.abs(values) + jnp.sum(jnp.abs(pool.slope) * (jnp.abs(x) + jnp.abs(pool.origin)), 1)
+    size = xp.abs(values) + xp.sum(xp.abs(pool.slope) * (xp.abs(x) + xp.abs(pool.origin)), 1)
     is_above = is_below(values, pool.at(x, state.metric.scales), size) & (everywhere.values == 0)
-    steps = state.metric.basis * jnp.maximum(1.0, jnp.abs(state.center.fun))
+    steps = state.metric.basis * xp.maximum(1.0, xp.abs(state.center.fun))
     is_bent = bends_down(family, x, pool[part.slots].peaks(part), steps, flat.lower, flat.upper)
-    row = jnp.where(jnp.any(is_bent), part.slots.start + jnp.argmax(is_bent), jnp.argmax(is_above))
-    cause = jnp.where(jnp.any(is_bent), Reason.NEGATIVE_CURVATURE, Reason.CUT_ABOVE_FUNCTION)
-    return jnp.any(is_bent) | jnp.any(is_above), cause, Site(pool.tag[row], pool.point[row])
+    row = xp.where(xp.any(is_bent), part.slots.start + xp.argmax(is_bent), xp.argmax(is_above))
+    cause = xp.where(xp.any(is_bent), Reason.NEGATIVE_CURVATURE, Reason.CUT_ABOVE_FUNCTION)
+    return xp.any(is_bent) | xp.any(is_above), cause, Site(pool.tag[row], pool.point[row])
 
 
 def _choose(flag: Array, chosen: Site, other: Site) -> Site:
-    return Site(jnp.where(flag, chosen.tag, other.tag), jnp.where(flag, chosen.point, other.point))
+    return Site(xp.where(flag, chosen.tag, other.tag), xp.where(flag, chosen.point, other.point))

@@ -57,7 +57,7 @@ def assemble(
         Contacts.of(flat, touches, _equality_multipliers(space, bound)),
         flat.outline.labels,
     )
-    return jax.device_put(jax.tree.map(np.asarray, Result(*fields)))
+    return Result(*fields)
 
 
 def _history(sampler: Sampler, entries: list[Entry]) -> History:

@@ -1,8 +1,6 @@
-"""All that is compiled for a problem: its peaks, tangent planes and curvature."""
+"""The pieces that evaluate a problem: its peaks, tangent planes and curvature."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ... import _compile
+from ... import _oracle
 from ..._model.flat import Family, Flat
+from ..._model.program import Traced
 from ..._oracle import Grid, Peaks, plan_grid, search
-from ..._oracle.grid import point_at
-from ..._oracle.search import value_at
-
-
-def compiled(*static: str) -> Callable[..., Any]:
-    return functools.partial(_compile.jit, static_argnames=static)
+from ..._oracle.evaluation import value_at
+from ..._oracle.grid import points_at
+from ..._run import portable, staged, xp
 
 
 def member_grid(family: Family, variables: int) -> Grid:
@@ -31,29 +27,32 @@ def member_grid(family: Family, variables: int) -> Grid:
 
 def _rows(*columns: Array) -> Array:
     """One table, because every array costs a transfer."""
-    return jnp.concatenate([c.reshape(len(c), -1).astype(float) for c in columns], axis=1)
+    return xp.concatenate([c.reshape(len(c), -1).astype(float) for c in columns], axis=1)
 
 
-@compiled()
+@portable
 def peaks(
     flat: Flat, x: Array, fine: Array, seeds: tuple[Peaks | None, ...]
 ) -> tuple[Array, tuple[Array, ...]]:
     """The objective's value and slope, and rows (member, component, t, value, slope)."""
 
-    def of_member(family: Family, grid: Grid, member: Array, seeds: Peaks | None) -> Array:
-        single = Family.of([family.member(member)], (0,))
-        found = search(single, x, grid, fine=fine, seeds=seeds)
-        slopes = jax.vmap(jax.grad(functools.partial(value_at, single)), (None, 0, 0, 0))
-        return _rows(found.member + member, *found[1:], slopes(x, *found[:3]))
-
     def of_family(family: Family, seeds: Peaks | None) -> Array:
-        one = functools.partial(of_member, family, member_grid(family, flat.size))
-        if len(family.owners) == 1:
-            return one(jnp.int32(0), jax.tree.map(lambda field: field[0], seeds))
-        return jnp.concatenate(jax.vmap(one)(jnp.arange(len(family.owners)), seeds))
+        grid = member_grid(family, flat.size)
 
-    value, slope = jax.value_and_grad(flat.fun)(x)
-    return jnp.append(value, slope), tuple(map(of_family, flat.families, seeds))
+        def of_member(member: Array, seeds: Peaks | None) -> Array:
+            single = Family.of([family.member(member)], (0,))
+            found = search(single, x, grid, fine=fine, seeds=seeds)
+            slopes = _oracle.tangents(single, x, found)[1]
+            return _rows(found.member + member, *found[1:], slopes)
+
+        return xp.concatenate(xp.for_each(of_member, np.arange(len(family.owners)), seeds))
+
+    return _objective(flat.objective, x), tuple(map(of_family, flat.families, seeds))
+
+
+@staged
+def _objective(function: Traced, x: Array) -> Array:
+    return jnp.append(*jax.value_and_grad(lambda x: function(x)[0])(x))
 
 
 def _unpack(family: Family, site: Array) -> tuple[Array, Array, Array]:
@@ -61,7 +60,7 @@ def _unpack(family: Family, site: Array) -> tuple[Array, Array, Array]:
     return member, component, site[2:].reshape(family.example_set.shape)
 
 
-@compiled()
+@staged
 def tangents(family: Family, xs: Array, sites: Array, shifts: Array) -> Array:
     """Rows as in `peaks`, each with its own x. `shifts` moves t, in its set's coordinates."""
 
@@ -77,7 +76,7 @@ def tangents(family: Family, xs: Array, sites: Array, shifts: Array) -> Array:
     return jax.vmap(one)(xs, sites, shifts)
 
 
-@compiled()
+@staged
 def curvature(family: Family, x: Array, sites: Array, weights: Array) -> Array:
     """The Hessian in x of a weighted sum over sites."""
 
@@ -87,14 +86,11 @@ def curvature(family: Family, x: Array, sites: Array, weights: Array) -> Array:
     return jax.hessian(total)(x)
 
 
-@compiled("grid")
 def grid_points(family: Family, grid: Grid, members: Array, indices: Array) -> Array:
-    def one(member: Array, index: Array) -> Array:
-        return point_at(family.member(member)[1], grid, index, jnp.int32(grid.coarse)).ravel()
-
-    return jax.vmap(one)(members, indices)
+    points = points_at(family, grid, members, indices, xp.int32(grid.coarse))
+    return points.reshape(len(indices), -1)
 
 
-@compiled()
+@staged
 def equalities(flat: Flat, x: Array) -> tuple[Array, Array]:
     return flat.residual(x), jax.jacfwd(flat.residual)(x)

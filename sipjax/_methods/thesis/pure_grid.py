@@ -60,7 +60,7 @@ class PureGrid:
         sampler.evaluations += 1
         sites = [sampler.sites(len(sampler.families) - 1, np.zeros((1, 2)))]
         for (index, member), points in self._points.items():
-            values = values_on(sampler.on_device[index], member, y[:-1], points).T.ravel()
+            values = values_on(sampler.families[index], member, y[:-1], points).T.ravel()
             length = -(-values.size // sampler.grids[index].keep)
             blocks = np.pad(values, (0, -values.size % length), constant_values=-np.inf)
             best = np.arange(0, values.size, length) + blocks.reshape(-1, length).argmax(axis=1)

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 
 from ..._model.flat import NO_INDEX, Family, Flat
@@ -26,10 +25,9 @@ class Sampler:
     """
 
     def __init__(self, flat: Flat, free: np.ndarray) -> None:
-        self.flat, self.size = jax.device_put(flat), flat.size
+        self.flat, self.size = flat, flat.size
         objective = Family.of([(flat.objective, NO_INDEX)], (OBJECTIVE,))
         self.families = (*flat.families, objective)
-        self.on_device = (*self.flat.families, jax.device_put(objective))
         self.shapes = [family.example_set.shape for family in self.families]
         self.width = max(map(math.prod, self.shapes))
         self.grids = [programs.member_grid(family, self.size) for family in self.families]
@@ -75,7 +73,7 @@ class Sampler:
         xs = np.broadcast_to(y[..., :-1], (len(sites), self.size))
         shifts = np.zeros((len(sites), self.width)) if shifts is None else shifts
         parts, order = [self._bounds.take(slice(0))], [np.zeros(0, int)]
-        for index, family in enumerate(self.on_device):
+        for index, family in enumerate(self.families):
             mine, width = np.flatnonzero(sites[:, 0] == index), math.prod(self.shapes[index])
             chunk = _CHUNK if width else min(_CHUNK, 4 * self.size)
             for start in range(0, mine.size, chunk):
@@ -95,7 +93,7 @@ class Sampler:
         """The Hessian in y of a weighted sum of the functions behind `cuts`."""
         total, curved = np.zeros((y.size, y.size)), self.has_shape(cuts, Shape.CURVED)
         weights = weights * self.gain[cuts.terms]
-        for index, family in enumerate(self.on_device):
+        for index, family in enumerate(self.families):
             mine = np.flatnonzero((cuts.sites[:, 0] == index) & curved & (weights > 0))
             if mine.size:
                 slots = len(family.owners) * self.grids[index].keep
@@ -128,7 +126,7 @@ class Sampler:
                 table[member, : len(own)], values[member, : len(own)] = own, 0.0
             points = table[..., 3 : 3 + math.prod(shape)].reshape(*slots, *shape)
             fields = np.zeros(slots, np.int32), table[..., 2].astype(np.int32), points, values
-            seeds.append(Peaks(*jax.device_put(fields)))
+            seeds.append(Peaks._make(fields))
         self._seeds = tuple(seeds)
 
     def sites(self, index: int, table: np.ndarray) -> np.ndarray:
@@ -140,9 +138,7 @@ class Sampler:
     def _some_points(self, index: int) -> np.ndarray:
         """A point of each member's set, since even an empty slot is evaluated."""
         members = np.arange(len(self.families[index].owners), dtype=np.int32)
-        points = programs.grid_points(
-            self.on_device[index], self.grids[index], members, 0 * members
-        )
+        points = programs.grid_points(self.families[index], self.grids[index], members, 0 * members)
         return self.sites(index, np.column_stack([members, members, points]))[:, 3:]
 
     def _cuts(self, index: int, table: np.ndarray) -> Cuts:

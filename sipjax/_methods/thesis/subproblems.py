@@ -1,24 +1,23 @@
 """Pose small QPs to a back end, padded to a few sizes so that problems share compiled code."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._qp.interface import QP, QPSolution, QPSolver
 from ..._qp.interior import solve_interior
 from ..._qp.osqp import solve_osqp
-from .programs import compiled
+from ..._run import portable, xp
 
 _BACK_ENDS: dict[str, QPSolver] = {"jaxopt": solve_osqp, "interior": solve_interior}
 
 
-@compiled("back_end")
-def _solve(back_end: str, table: Array, objective: Array, tol: Array) -> Array:
+@portable
+def _solve(table: Array, objective: Array, tol: Array, *, back_end: str) -> Array:
     diagonal, linear, guess = objective
-    qp = QP(jnp.diag(diagonal), linear, table[:, :-1], table[:, -1])
-    start = QPSolution(guess, jnp.zeros(len(table)), jnp.int32(0))
+    qp = QP(xp.diag(diagonal), linear, table[:, :-1], table[:, -1])
+    start = QPSolution(guess, xp.zeros(len(table)), xp.int32(0))
     found = _BACK_ENDS[back_end](qp, start, tol)
-    return jnp.concatenate([found.x, found.multipliers, found.iterations[None]])
+    return xp.concatenate([found.x, found.multipliers, found.iterations[None]])
 
 
 class Subproblems:
@@ -50,7 +49,7 @@ class Subproblems:
         objective = np.zeros((3, self.width))
         objective[0], objective[1, :size], objective[2, :size] = pull, linear, guess
         tol = max(1e-4 * pull, 1e-13)
-        found = np.asarray(_solve(back_end or self.back_end, table, objective, tol))
+        found = _solve(table, objective, tol, back_end=back_end or self.back_end)
         self.qps, self.iterations = self.qps + 1, self.iterations + int(found[-1])
         if not np.isfinite(found).all():
             return guess, np.zeros(count)

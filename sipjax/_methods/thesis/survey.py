@@ -88,5 +88,5 @@ class Surveyor:
         if total > _MAX_SAMPLES // 2:
             chosen = np.random.default_rng(0).choice(total, _MAX_SAMPLES // 2, replace=False)
         member, component, point = (np.int32(part) for part in np.unravel_index(chosen, shape))
-        points = programs.grid_points(self.sampler.on_device[index], grid, member, point)
+        points = programs.grid_points(self.sampler.families[index], grid, member, point)
         return self.sampler.sites(index, np.column_stack([member, component, points]))

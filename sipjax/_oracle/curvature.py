@@ -1,0 +1,115 @@
+"""How a smooth peak moves with x, which curves its height by g_xt (-g_tt)^-1 g_tx."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._model.flat import Family
+from .._model.sets import Interval
+from .._run import staged, xp
+from .evaluation import Peaks, repeated, tangents, value_at
+from .grid import Grid
+from .region import local_model
+
+_EPS = float(np.finfo(float).eps)
+_SPANS = np.array([1e-3, 3e-5, 1e-6])
+"""Distances, in a set's own coordinates, over which a peak is tested for being a parabola."""
+
+
+class Bends(NamedTuple):
+    """For peak k, that matrix is `factors[k].T @ factors[k]`, with a row for each axis of t.
+
+    Going u times `tracks[k, j]` from the peak lowers g by u^2 / 2, and adds u times
+    `factors[k, j]` to its slope in x, for as long as abs(u) <= `spans[k, j]`. All three are zero
+    along an axis on which the peak is held by a boundary or a kink.
+    """
+
+    factors: Array
+    spans: Array
+    tracks: Array
+
+
+def slopes_and_bends(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Array, Bends]:
+    if isinstance(family.example_set, Interval):
+        return _on_interval(family, grid, x, peaks)
+    slopes, count = tangents(family, x, peaks)[1], len(peaks.values)
+    if grid.dimension:
+        return slopes, _on_region(family, x, peaks)
+    return slopes, Bends(
+        xp.zeros((count, 0, x.size)), xp.zeros((count, 0)), xp.zeros((count, 0, 0))
+    )
+
+
+def along_tracks(family: Family, peaks: Peaks, bends: Bends, shifts: Array) -> Array:
+    """The points of their sets that lie `shifts[i, k, j]` along track j of peak k.
+
+    The leading axes of the result are i, j and k.
+    """
+    if isinstance(family.example_set, Interval):
+        intervals = family.sets(peaks.member)
+        moved = peaks.points + shifts[..., 0] * bends.tracks[:, 0, 0]
+        return xp.clip(moved, intervals.lo, intervals.hi)[:, None]
+    return _moved_in_region(family, peaks, shifts[..., None] * bends.tracks)
+
+
+@staged
+def _moved_in_region(family: Family, peaks: Peaks, steps: Array) -> Array:
+    def moved(member: Array, t: Array, step: Array) -> Array:
+        region = family.member(member)[1]
+        return region._place(region._project(region._locate(t) + step))
+
+    each = jax.vmap(jax.vmap(moved), (None, None, 1))
+    return jax.vmap(each, (None, None, 0))(peaks.member, peaks.points, steps)
+
+
+def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Array, Bends]:
+    """Differences in t cost no more than derivatives, and make nothing of a kink or an end."""
+    interval, t = family.sets(peaks.member), peaks.points
+    below, above = t - interval.lo, interval.hi - t
+    spacing = xp.minimum(xp.sqrt(below * above) / (10 * grid.coarse), xp.minimum(below, above))
+    points = xp.clip(t + np.c_[[-1.0, 0.0, 1.0, 0.5]] * spacing, interval.lo, interval.hi)
+    values, slopes = tangents(family, x, repeated(peaks, points))
+    values, slopes = values.reshape(points.shape), slopes.reshape(*points.shape, x.size)
+    drop = 2 * values[1] - values[0] - values[2]
+    noise = 8 * _EPS * (xp.abs(slopes[1]) @ xp.abs(x) + xp.abs(values[1]))
+    # Halfway out, a parabola has fallen by a quarter and a kink by half.
+    misfit = xp.abs(values[2] - values[0]) + 2 * xp.abs(3 * values[1] + values[2] - 4 * values[3])
+    is_smooth = (misfit < 0.3 * drop) & (drop > noise)
+    span = xp.where(is_smooth, xp.sqrt(drop), 0.0)[:, None]
+    weight = xp.where(span > 0, 1 / span, 0.0)
+    factors = weight * (slopes[2] - slopes[0]) / 2
+    return slopes[1], Bends(factors[:, None], span, (weight * spacing[:, None])[:, None])
+
+
+@staged
+def _on_region(family: Family, x: Array, peaks: Peaks) -> Bends:
+    def bend(member: Array, component: Array, t: Array) -> Bends:
+        region = family.member(member)[1]
+
+        def height(s: Array, x: Array = x) -> Array:
+            return value_at(family, x, member, component, region._place(s))
+
+        s = region._locate(t)
+        model = local_model(height, region, s)
+        mixed = jax.jacfwd(lambda s: jax.grad(height, 1)(s, x))(s) @ region._face(s, model.slope)
+        firm = model.sharpness > 1e-9 * jnp.max(jnp.abs(model.sharpness))
+        is_smooth = firm & (jnp.abs(model.rates) <= 1e-4 * model.sharpness)
+        root = jnp.where(is_smooth, jnp.sqrt(model.sharpness), 0.0)
+
+        # The span ends where the set does, or where the peak stops being a parabola.
+        def is_parabola(step: Array, drop: Array) -> Array:
+            moved = region._project(region._slide(s, step, model.slope))
+            return jnp.abs(height(s) - height(moved) - drop) <= 0.1 * drop
+
+        lengths = s.size * np.outer(_SPANS, [-1, 1])[..., None]
+        fits = jnp.vectorize(is_parabola, signature="(d),()->()")(
+            lengths[..., None] * model.axes.T, lengths**2 * model.sharpness / 2
+        )
+        span = jnp.max(jnp.where(jnp.all(fits, axis=1), _SPANS[:, None], 0.0), axis=0)
+        tracks = (model.axes * jnp.where(is_smooth, 1 / root, 0.0)).T
+        return Bends(tracks @ mixed.T, span * root, tracks)
+
+    return jax.vmap(bend)(*peaks[:3])

@@ -1,0 +1,72 @@
+"""A family's values, slopes and curvature in x at given points of its sets."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._model.flat import Family
+from .._run import staged, xp
+
+
+class Peaks(NamedTuple):
+    """Local maximizers of `family.member(member)`'s entry `component`, in no set order.
+
+    An empty slot has value -inf and holds some point of its set. A NaN of g has value +inf.
+    """
+
+    member: Array
+    component: Array
+    points: Array
+    values: Array
+
+
+def value_at(family: Family, x: Array, member: Array, component: Array, t: Array) -> Array:
+    """For use within a staged piece."""
+    values = family.member(member)[0](x, t)
+    return xp.asarray(values)[component] if family.program.size > 1 else values.reshape(())
+
+
+@staged
+def peak_values(family: Family, x: Array, peaks: Peaks) -> Array:
+    """g at `x` and at each of the points, differentiably."""
+    return jax.vmap(lambda *peak: value_at(family, x, *peak))(*peaks[:3])
+
+
+@staged
+def tangents(family: Family, origins: Array, peaks: Peaks) -> tuple[Array, Array]:
+    """Values and slopes in x. `origins` is one x, or one for each peak."""
+    return jax.vmap(
+        lambda *where: jax.value_and_grad(value_at, 1)(family, *where),
+        in_axes=(0 if origins.ndim == 2 else None, 0, 0, 0),
+    )(origins, *peaks[:3])
+
+
+@staged
+def hessian(family: Family, x: Array, peaks: Peaks, weights: Array) -> Array:
+    """The Hessian in x of a weighted sum over the points."""
+    return jax.hessian(lambda x: weights @ peak_values(family, x, peaks))(x)
+
+
+@staged
+def values_of_members(family: Family, x: Array, points: Array) -> Array:
+    """`points` has a row for each member, or one for all. The axes are member, entry and point."""
+
+    def of_member(member: Array, points: Array) -> Array:
+        return jax.vmap(family.member(member)[0], (None, 0), 1)(x, points)
+
+    if len(family.owners) == 1:
+        return of_member(xp.int32(0), points[0])[None]
+    rows, axis = (points[0], None) if len(points) == 1 else (points, 0)
+    return jax.vmap(of_member, (0, axis))(np.arange(len(family.owners)), rows)
+
+
+def repeated(peaks: Peaks, points: Array) -> Peaks:
+    """Each peak's function at several rows of scalar points. One long axis vectorizes best."""
+    member, component = (xp.concatenate([field] * len(points)) for field in peaks[:2])
+    return Peaks(member, component, points.ravel(), xp.zeros(points.size))
+
+
+def nan_as_inf(values: Array) -> Array:
+    return xp.where(xp.isnan(values), np.inf, values)

@@ -1,0 +1,140 @@
+"""Every use of `jax.core`, `jax.extend` and `jax.interpreters`, which change between releases."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+Equation = Any
+
+untraced = jax.core.eval_context
+"""A context in which JAX computes values, whatever transformation surrounds it."""
+
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "core_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+    "remat2": "jaxpr",
+}
+_PRINTS = {"debug_print", "debug_callback"}
+
+
+class Body(NamedTuple):
+    """A jaxpr, closed or not. `constants` maps each of its constant variables to its value."""
+
+    constants: dict[Any, Any]
+    inputs: Sequence[Any]
+    equations: Sequence[Equation]
+    outputs: Sequence[Any]
+
+    @classmethod
+    def of(cls, jaxpr: Any) -> "Body":
+        inner = getattr(jaxpr, "jaxpr", jaxpr)
+        constants = dict(zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True))
+        return cls(constants, inner.invars, inner.eqns, inner.outvars)
+
+    def needed(self, *, prints: bool = False) -> list[Equation]:
+        """The equations that the outputs depend on, or that may write to a mutable array."""
+        wanted, kept = set(variables(self.outputs)), []
+        for eqn in reversed(self.equations):
+            has_effect = eqn.effects and (prints or eqn.primitive.name not in _PRINTS)
+            if has_effect or not wanted.isdisjoint(eqn.outvars):
+                wanted.update(variables(eqn.invars))
+                kept.append(eqn)
+        return kept[::-1]
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, core.Literal)
+
+
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+
+
+def callee(eqn: Equation) -> Body | None:
+    """The body of an equation whose value is just that of a call."""
+    name = _CALLS.get(eqn.primitive.name)
+    return None if name is None else Body.of(eqn.params[name])
+
+
+def bodies(eqn: Equation) -> Iterator[Body]:
+    for value in eqn.params.values():
+        for item in value if isinstance(value, tuple) else (value,):
+            if is_jaxpr(item):
+                yield Body.of(item)
+
+
+def scan_sizes(eqn: Equation) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many after them are carried."""
+    if "num_consts" in eqn.params:
+        return eqn.params["num_consts"], eqn.params["num_carry"]
+    fixed, carried, _ = eqn.params["ft_in"].unpack()
+    return len(fixed), len(carried)
+
+
+def bind(eqn: Equation, *operands: Any) -> list[Any]:
+    """Have JAX apply an equation."""
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def is_traced(tree: Any) -> bool:
+    if isinstance(tree, np.ndarray):
+        return False
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_top_level() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is tracing the caller."""
+    here = core.get_opaque_trace_state()
+    with untraced():
+        return bool(here == core.get_opaque_trace_state())
+
+
+def is_staging() -> bool:
+    """Whether even known values would become part of a trace, as they do under `jit`."""
+    return not is_top_level() and is_traced(jax.lax.stop_gradient(np.zeros(())))
+
+
+def new_primitive(
+    name: str, run: Callable, jvp: Callable, transpose: Callable, batch: Callable
+) -> Callable[..., Any]:
+    """The `bind` of an operation on `function`, whose `results` gives the shapes of its outputs.
+
+    The rules get None for a tangent or cotangent of zero, and for an operand to transpose.
+    """
+
+    def nonzero(values: Sequence[Any]) -> list[Any]:
+        return [None if isinstance(value, ad.Zero) else value for value in values]
+
+    def transpose_rule(cotangents: Sequence[Any], *operands: Any, function: Any) -> list[Any]:
+        known = [None if ad.is_undefined_primal(value) else value for value in operands]
+        shapes = [value.aval for value in operands if ad.is_undefined_primal(value)]
+        if all(value is None for value in nonzero(cotangents)):
+            return [None] * len(operands)
+        found = iter(transpose(function, known, shapes, nonzero(cotangents)))
+        return [next(found) if value is None else None for value in known]
+
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(lambda *operands, function: run(function, *operands))
+    primitive.def_abstract_eval(
+        lambda *_, function: [jax.core.ShapedArray(r.shape, r.dtype) for r in function.results]
+    )
+    ad.primitive_jvps[primitive] = lambda xs, dxs, function: jvp(function, xs, nonzero(dxs))
+    ad.primitive_transposes[primitive] = transpose_rule
+    batching.primitive_batchers[primitive] = lambda xs, axes, function: batch(function, xs, axes)
+    mlir.register_lowering(primitive, mlir.lower_fun(lambda *xs, function: function(*xs)))
+    return primitive.bind

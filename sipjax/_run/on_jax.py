@@ -1,0 +1,89 @@
+"""`xp` while a solver is traced: `jax.numpy`, and these."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+stop_gradient = lax.stop_gradient
+rsqrt = lax.rsqrt
+top_k = lax.top_k
+eigh = jnp.linalg.eigh
+
+
+def __getattr__(name: str) -> Any:
+    return getattr(jnp, name)
+
+
+def _typed_like(new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), new, old)
+
+
+def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    state = _typed_like(state, state)
+    return lax.while_loop(goes_on, lambda old: _typed_like(step(old), old), state)
+
+
+def update_if(flag: Array, change: Callable[[], Any], old: Any) -> Any:
+    """`change()` if `flag` holds, and otherwise `old`, without calling it."""
+    old = _typed_like(old, old)
+    return lax.cond(flag, lambda: _typed_like(change(), old), lambda: old)
+
+
+def for_each(function: Callable[..., Any], *rows: Any) -> Any:
+    """As `jax.vmap`, for a function on `xp`."""
+    if len(rows[0]) == 1:
+        return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], rows)))
+    return jax.vmap(function)(*rows)
+
+
+def select(flag: Array, chosen: Any, other: Any) -> Any:
+    """One of two trees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+
+
+def divide_whole(numbers: Array, divisor: Any) -> tuple[Array, Array]:
+    """Quotient and remainder of integers that are not negative."""
+    divisor = jnp.asarray(divisor, numbers.dtype)
+    return lax.div(jnp.asarray(numbers), divisor), lax.rem(jnp.asarray(numbers), divisor)
+
+
+def window(array: Array, start: Array, length: int, axis: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, length, axis, allow_negative_indices=False)
+
+
+def with_window(array: Array, start: Array, values: Array, axis: int) -> Array:
+    """`array` may be overwritten, so the caller must own it and use only what is returned."""
+    return lax.dynamic_update_slice_in_dim(array, values, start, axis, allow_negative_indices=False)
+
+
+def count_at_most(rising: Array, levels: Array) -> Array:
+    """For each level, how many entries do not exceed it."""
+    # One vectorized pass beats a loop of bisections until the table is large.
+    method = "compare_all" if rising.size * levels.size < 2**18 else "scan"
+    return jnp.searchsorted(rising, levels, side="right", method=method)
+
+
+def weighted_gram(rows: Array, weights: Array) -> Array:
+    """rows.T @ diag(weights) @ rows, for weights that are not negative."""
+    # A small product is quicker as a loop than as a call to the threaded matrix library.
+    if rows.size * rows.shape[1] <= 8_000:
+        return jnp.sum((weights[:, None] * rows)[:, :, None] * rows[:, None, :], axis=0)
+    return (rows.T * weights) @ rows
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, or NaN if there is none."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def solve_lower(lower: Array, right: Array, *, transposed: bool = False) -> Array:
+    return lax.linalg.triangular_solve(
+        lower, right, left_side=True, lower=True, transpose_a=transposed
+    )
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    return jnp.linalg.svd(matrix, full_matrices=False)

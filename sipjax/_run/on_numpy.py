@@ -1,0 +1,134 @@
+"""`xp` while a solver runs at once: `numpy`, and the functions that `on_jax` describes.
+
+Like JAX's, the factorizations return NaN where NumPy's raise. SciPy's are left alone: it is slow
+to import, and its matrix library's threads fight NumPy's.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from .meter import METER
+
+_BLOCK = 48
+"""Up to this size a general solve is as quick as splitting a triangle in two."""
+
+
+divide_whole = np.divmod
+
+
+def __getattr__(name: str) -> Any:
+    return globals().setdefault(name, getattr(np, name))
+
+
+def stop_gradient(tree: Any) -> Any:
+    return tree
+
+
+def rsqrt(array: np.ndarray) -> np.ndarray:
+    return 1 / np.sqrt(array)
+
+
+def clip(array: np.ndarray, lo: Any, hi: Any) -> np.ndarray:
+    return np.minimum(np.maximum(array, lo), hi)  # A third of the time of np.clip.
+
+
+def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    before = largest = METER.size
+    while goes_on(state):
+        state = step(state)
+        largest, METER.size = METER.size if METER.size > largest else largest, before
+    METER.size = largest
+    return state
+
+
+def update_if(flag: Any, change: Callable[[], Any], old: Any) -> Any:
+    return change() if flag else old
+
+
+def for_each(function: Callable[..., Any], *rows: Any) -> Any:
+    def append(done: list[Any]) -> list[Any]:
+        return [*done, function(*jax.tree.map(lambda a: a[len(done)], rows))]
+
+    results = while_loop(lambda done: len(done) < len(rows[0]), append, [])
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+
+def select(flag: Any, chosen: Any, other: Any) -> Any:
+    return chosen if flag else other
+
+
+def window(array: np.ndarray, start: Any, length: int, axis: int) -> np.ndarray:
+    return array[(slice(None),) * axis + (slice(start, start + length),)]
+
+
+def with_window(array: np.ndarray, start: Any, values: np.ndarray, axis: int) -> np.ndarray:
+    window(array, start, values.shape[axis], axis)[...] = values
+    return array
+
+
+def count_at_most(rising: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    return np.searchsorted(rising, levels, side="right")
+
+
+def top_k(array: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Along the last axis. NaN is the highest, and of equal entries the first comes first."""
+    flipped = np.argsort(array[..., ::-1], kind="stable")[..., ::-1][..., :count]
+    order = (array.shape[-1] - 1 - flipped).astype(np.int32)
+    return np.take_along_axis(array, order, -1), order
+
+
+def weighted_gram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    scaled = rows * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled  # NumPy sees the symmetry, and does half the work.
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        if matrix.ndim > 2:
+            return np.stack(list(map(cholesky, matrix)))
+        return np.tril(np.full_like(matrix, np.nan))
+
+
+def solve_lower(lower: np.ndarray, right: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+    if transposed:
+        return _solve_upper(lower.T, right)
+    return _solve_upper(lower[::-1, ::-1], right[::-1])[::-1]
+
+
+def _solve_upper(upper: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Elimination has nothing to do on an upper triangle, so it is back substitution."""
+    if len(upper) > _BLOCK:
+        half = len(upper) // 2
+        last = _solve_upper(upper[half:, half:], right[half:])
+        first = _solve_upper(upper[:half, :half], right[:half] - upper[:half, half:] @ last)
+        return np.concatenate([first, last])
+    try:
+        return np.linalg.solve(upper, right)
+    except np.linalg.LinAlgError:
+        return np.full_like(right, np.nan)
+
+
+def eigh(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
+    return _where_finite(np.linalg.eigh, (matrix + matrix.swapaxes(-1, -2)) / 2)
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, ...]:
+    return _where_finite(lambda a: np.linalg.svd(a, full_matrices=False), matrix)
+
+
+def _where_finite(factorize: Callable[..., Any], matrix: np.ndarray) -> tuple[np.ndarray, ...]:
+    is_finite = np.isfinite(matrix).all(axis=(-2, -1))
+    if is_finite.all():
+        try:
+            return tuple(factorize(matrix))
+        except np.linalg.LinAlgError:
+            is_finite = ~is_finite
+    factors = tuple(factorize(np.where(is_finite[..., None, None], matrix, 0.0)))
+    for factor in factors:
+        factor[~is_finite] = np.nan
+    return factors

@@ -1,0 +1,167 @@
+"""Operations that make, rearrange, reduce or sort arrays."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import on_numpy
+
+Function = Callable[..., Any]
+
+_LARGEST_FILLED = 2**11
+"""Up to this many entries, filling an array is quicker than making a view."""
+
+
+def _same(eqn: Any) -> Function:
+    return (lambda *values: values) if eqn.primitive.multiple_results else lambda a: a
+
+
+def _broadcast(eqn: Any) -> Function:
+    result = eqn.outvars[0].aval
+    sizes = dict(zip(eqn.params["broadcast_dimensions"], eqn.invars[0].aval.shape, strict=True))
+    order = np.argsort(eqn.params["broadcast_dimensions"]).tolist()
+    shape = tuple(sizes.get(axis, 1) for axis in range(result.ndim))
+
+    def aligned(a: Any) -> Any:
+        return a.transpose(order).reshape(shape)
+
+    def filled(a: Any) -> Any:
+        whole = np.empty(result.shape, result.dtype)
+        whole[...] = aligned(a)
+        return whole
+
+    if shape == result.shape:
+        return aligned
+    if result.size <= _LARGEST_FILLED:
+        return filled
+    return lambda a: np.broadcast_to(aligned(a), result.shape)
+
+
+def _reshape(eqn: Any) -> Function:
+    shape, order = eqn.outvars[0].aval.shape, eqn.params["dimensions"]
+    if order is None or eqn.primitive.name == "squeeze":
+        return lambda a: a.reshape(shape)
+    return lambda a: a.transpose(order).reshape(shape)
+
+
+def _slice(eqn: Any) -> Function:
+    starts, stops = eqn.params["start_indices"], eqn.params["limit_indices"]
+    index = tuple(map(slice, starts, stops, eqn.params["strides"] or [1] * len(starts)))
+    return lambda a: a[index]
+
+
+def _split(eqn: Any) -> Function:
+    before = (slice(None),) * eqn.params["axis"]
+    ends = itertools.pairwise([0, *itertools.accumulate(eqn.params["sizes"])])
+    indices = [(*before, slice(*pair)) for pair in ends]
+    return lambda a: [a[index] for index in indices]
+
+
+def _pad(eqn: Any) -> Function | None:
+    result, config = eqn.outvars[0].aval, eqn.params["padding_config"]
+    if any(before < 0 or after < 0 for before, after, _ in config):
+        return None
+    index = tuple(
+        slice(before, size - after, between + 1)
+        for (before, after, between), size in zip(config, result.shape, strict=True)
+    )
+
+    def pad(a: Any, filler: Any) -> Any:
+        whole = np.full(result.shape, filler)
+        whole[index] = a
+        return whole
+
+    return pad
+
+
+def _iota(eqn: Any) -> Function:
+    result, axis = eqn.outvars[0].aval, eqn.params["dimension"]
+    line = np.arange(result.shape[axis]).astype(result.dtype)
+    return lambda: np.broadcast_to(line.reshape(-1, *[1] * (result.ndim - 1 - axis)), result.shape)
+
+
+def _reduction(operation: np.ufunc, kinds: str) -> Callable[[Any], Function | None]:
+    def rule(eqn: Any) -> Function | None:
+        operand = eqn.invars[0].aval
+        if operand.dtype.kind not in kinds or (operand.size == 0 and operation.identity is None):
+            return None
+        return functools.partial(operation.reduce, axis=eqn.params["axes"], dtype=operand.dtype)
+
+    return rule
+
+
+def _cumulation(operation: np.ufunc, kinds: str) -> Callable[[Any], Function | None]:
+    def rule(eqn: Any) -> Function | None:
+        axis, dtype = eqn.params["axis"], eqn.invars[0].aval.dtype
+        order = (*[slice(None)] * axis, slice(None, None, -1 if eqn.params["reverse"] else 1))
+        if dtype.kind not in kinds:
+            return None
+        return lambda a: operation.accumulate(a[order], axis, dtype)[order]
+
+    return rule
+
+
+def _position(eqn: Any) -> Function | None:
+    name, (axis,), dtype = eqn.primitive.name, eqn.params["axes"], eqn.params["index_dtype"]
+    if eqn.invars[0].aval.dtype.kind == "c":
+        return None
+    return lambda a: getattr(a, name)(axis).astype(dtype)
+
+
+def _sort(eqn: Any) -> Function | None:
+    axis, keys = eqn.params["dimension"], eqn.params["num_keys"]
+    if any(atom.aval.dtype.kind == "c" for atom in eqn.invars[:keys]):
+        return None
+
+    def sort(*arrays: Any) -> list[Any]:
+        order = np.lexsort(arrays[keys - 1 :: -1], axis)
+        return [np.take_along_axis(array, order, axis) for array in arrays]
+
+    return sort
+
+
+def _top_k(eqn: Any) -> Function | None:
+    is_last = eqn.params["axis"] == eqn.invars[0].aval.ndim - 1
+    return (lambda a: on_numpy.top_k(a, eqn.params["k"])) if is_last else None
+
+
+def _platform(eqn: Any) -> Function:
+    """NumPy runs on the CPU, whatever JAX's own device is."""
+    fits = [names is None or "cpu" in names for names in eqn.params["platforms"]]
+    return lambda: np.int32(fits.index(True))
+
+
+RULES: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(["copy", "stop_gradient", "device_put", "optimization_barrier"], _same),
+    "broadcast_in_dim": _broadcast,
+    "reshape": _reshape,
+    "squeeze": _reshape,
+    "transpose": lambda eqn: lambda a: a.transpose(eqn.params["permutation"]),
+    "rev": lambda eqn: lambda a: np.flip(a, eqn.params["dimensions"]),
+    "slice": _slice,
+    "split": _split,
+    "unstack": lambda eqn: lambda a: list(np.moveaxis(a, eqn.params["axis"], 0)),
+    "stack": lambda eqn: lambda *arrays: np.stack(arrays, eqn.params["axis"]),
+    "concatenate": lambda eqn: lambda *arrays: np.concatenate(arrays, eqn.params["dimension"]),
+    "tile": lambda eqn: lambda a: np.tile(a, eqn.params["reps"]),
+    "pad": _pad,
+    "iota": _iota,
+    "reduce_sum": _reduction(np.add, "iufc"),
+    "reduce_prod": _reduction(np.multiply, "iufc"),
+    "reduce_max": _reduction(np.maximum, "biuf"),
+    "reduce_min": _reduction(np.minimum, "biuf"),
+    "reduce_and": _reduction(np.logical_and, "b"),
+    "reduce_or": _reduction(np.logical_or, "b"),
+    "cumsum": _cumulation(np.add, "iufc"),
+    "cumprod": _cumulation(np.multiply, "iufc"),
+    "cummax": _cumulation(np.maximum, "iuf"),
+    "cummin": _cumulation(np.minimum, "iuf"),
+    "argmax": _position,
+    "argmin": _position,
+    "sort": _sort,
+    "top_k": _top_k,
+    "platform_index": _platform,
+}

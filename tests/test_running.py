@@ -1,0 +1,139 @@
+"""A solve starts at once, is compiled when that pays, and gives the same answer either way."""
+
+import _thread
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sipjax as sip
+from sipjax import _progress, apps, problems
+from sipjax._run import pieces, running, staged
+from sipjax._run.cache import CACHE, Cache
+
+ODD = np.arange(1, 8, 2)
+
+
+@pytest.fixture(autouse=True)
+def nothing_compiled_yet():
+    CACHE.clear()
+
+
+def bank(rho):
+    power = sip.ForAll(sip.Interval(0, 0.5), lambda a, w: -1 - 2 * a @ jnp.cos(2 * np.pi * ODD * w))
+    return sip.Problem(lambda a: -1 - 2 * a @ rho**ODD, [power])
+
+
+def solve_example(name, **options):
+    example = problems.get(name)
+    return sip.solve(example.problem, example.x0, **options)
+
+
+FIRST_CALLS = {
+    "linear": lambda: solve_example("exp"),
+    "curved": lambda: solve_example("tfi3"),
+    "box": lambda: solve_example("surface"),
+    "barrier": lambda: solve_example("tfi2", method=sip.Barrier(qp="interior")),
+    "proximal": lambda: solve_example("7.3", method=sip.Proximal(qp="interior")),
+    "certified": lambda: solve_example("7.1-3", certify=True),
+    "sweep": lambda: sip.sweep(bank, np.linspace(0.5, 0.9, 5), np.zeros(4)),
+    "fir": lambda: apps.fir(45, [0, 0.2, 0.25, 0.5], [1, 0]).result,
+    "minimax": lambda: apps.minimax(jnp.exp, (0, 1), 4).result,
+    "fit_shape": lambda: apps.fit_shape([0, 1, 2, 3], [0, 2, 1, 3], 2, shape="increasing").result,
+    "filter_bank": lambda: apps.filter_bank(apps.ar1_autocorrelation(8), 4).result,
+    "vasicek": lambda: apps.vasicek(**problems.dax_data(1)).result,
+}
+
+
+@pytest.mark.parametrize("name", FIRST_CALLS)
+def test_a_first_small_call_compiles_nothing(name, compilations):
+    result = FIRST_CALLS[name]()
+    assert np.all(np.asarray(result.success))
+    assert str(result)
+    assert compilations == []
+
+
+@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd, jax.hessian])
+def test_eager_derivatives_compile_no_solver(transform, compilations):
+    def optimum(rho):
+        return sip.solve(bank(rho), np.zeros(4)).fun
+
+    eager = transform(optimum)(0.9)
+    # What is left is JAX's own seed of ones or unit vectors, one operation at a time.
+    assert not [name for name in compilations if "(_" in name and "(_where" not in name]
+    assert eager == pytest.approx(float(jax.jit(transform(optimum))(0.9)), rel=1e-6)
+
+
+def test_both_ways_return_the_same_kinds_of_array():
+    results = [solve_example("sine", compile=flag) for flag in (False, True)]
+    kinds = [[(type(a), a.shape, a.dtype) for a in jax.tree.leaves(result)] for result in results]
+    assert kinds[0] == kinds[1]
+    assert isinstance(results[0].x, jax.Array)
+
+
+def test_a_loop_compiles_once_and_at_the_same_call_in_every_run(compilations, monkeypatch):
+    monkeypatch.setattr(pieces, "_PRICE_PER_OPERATION", 30)
+    runs = []
+    for _ in range(2):
+        CACHE.clear()
+        compilations.clear()
+        runs.append([])
+        for rho in np.linspace(0.5, 0.9, 40):
+            x = sip.solve(bank(rho), np.zeros(4)).x
+            runs[-1].append((len(compilations), np.asarray(x).tobytes()))
+    assert runs[0] == runs[1]
+    assert (runs[0][0][0], runs[0][-1][0]) == (0, 1)
+
+
+def test_compile_false_never_compiles(compilations, monkeypatch):
+    monkeypatch.setattr(pieces, "_PRICE_PER_OPERATION", 0)
+    for _ in range(10):
+        assert solve_example("tfi2", compile=False).success
+    assert sip.sweep(bank, np.full(20, 0.9), np.zeros(4), compile=False).success.all()
+    assert not [name for name in compilations if "(_" in name and "reduce" not in name]
+
+
+def test_a_costly_function_is_compiled_within_one_solve(compilations):
+    def slow_sine(t):
+        def turn(_, pair):
+            return pair[0] + t / 20_000 * pair[1], pair[1] - t / 20_000 * pair[0]
+
+        return jax.lax.fori_loop(0, 20_000, turn, (0.0, 1.0))[0]
+
+    above = sip.ForAll(sip.Interval(0, 3), lambda x, t: slow_sine(t) - x)
+    assert float(sip.solve(sip.Problem(lambda x: x, [above]), 0.0).fun) == pytest.approx(1, 1e-3)
+    assert compilations
+
+
+@pytest.mark.parametrize("compile", [None, True])
+def test_a_long_solve_stops_on_ctrl_c(compile, monkeypatch):
+    steps = []
+
+    def interrupt(step, fun, gap):
+        steps.append(step)
+        _thread.interrupt_main()
+
+    monkeypatch.setattr(_progress, "show_step", interrupt)
+    example = problems.bank("ar1", 250)
+    with pytest.raises(KeyboardInterrupt):
+        sip.solve(example.problem, example.x0, compile=compile)
+    assert len(steps) == 1
+
+
+def test_the_cache_drops_what_was_used_longest_ago():
+    cache = Cache(100)
+    for key in "abc":
+        cache.put(key, key, 40)
+        cache.get("a")
+    assert [cache.get(key) for key in "abc"] == ["a", None, "c"]
+    assert cache.bytes == 80
+
+
+def test_a_translation_keeps_its_own_copy_of_a_constant():
+    table = np.ones(5000)
+    piece = staged(lambda x: x @ table)
+    with running(False):
+        before = piece(np.ones(5000))
+        table[:] = 2
+        assert piece(np.ones(5000)) == before == 5000
