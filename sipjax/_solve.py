@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from . import _progress
 from ._derivative import minimizer, minimum
-from ._methods.exchange import Exchange, Solution, solve_exchange
+from ._methods.exchange import Exchange, solve_exchange
+from ._methods.solution import Solution
 from ._methods.thesis import solve_thesis
 from ._methods.witness import Seeds, solve_until_proved
 from ._model.flat import Flat, flatten, input_fault

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._methods.exchange import Solution
+from .._methods.solution import Solution
 from .._model.flat import NO_INDEX, Family, Flat
 from .._model.status import OBJECTIVE
 from .._model.structure import Shape

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from .._methods.exchange import Solution
+from .._methods.solution import Solution
 from .._model.flat import Flat
 from .._model.inputs import PyTree
 from .conditions import ActiveSet, Unknowns, find_active_set, lagrangian

@@ -2,6 +2,5 @@
 
 from .driver import solve_exchange
 from .options import Exchange
-from .solution import Solution
 
-__all__ = ["Exchange", "Solution", "solve_exchange"]
+__all__ = ["Exchange", "solve_exchange"]

@@ -14,11 +14,12 @@ from ..._model.status import Reason
 from ..._oracle import Peaks
 from ..._run import portable, xp
 from ..._run.namespace import is_on_jax
+from ..solution import Solution
 from .cuts import first_cuts
 from .loop import advance
 from .options import Exchange
 from .plan import Plan
-from .solution import Solution, read_solution
+from .solution import read_solution
 from .state import State, Task, first_state
 from .verdict import reach_verdict
 

@@ -1,43 +1,17 @@
 """The active points and multipliers of the last subproblem."""
 
-from typing import NamedTuple
-
 import numpy as np
 from jax import Array
 
 from ..._model.contacts import Touches
 from ..._run import xp
+from ..solution import Pieces, Solution
 from .curvature import distances_to_peaks
 from .cuts import EMPTY, Cuts
 from .metric import equality_rows, gradient
 from .plan import Part, Plan
 from .rows import bound_rows
 from .state import State
-
-
-class Pieces(NamedTuple):
-    """The cuts of one family that hold a solution in place, each moved onto its peak.
-
-    Where g has a kink in x, `origins` tell the smooth pieces that meet there apart.
-    """
-
-    touches: Touches
-    origins: Array
-
-
-class Solution(NamedTuple):
-    """What the derivatives need. `x` is the answer after one more Newton step.
-
-    `pieces` has an entry for each family, and one more if the objective is not affine. A bound's
-    multiplier is positive for an upper bound. `whitening @ dx` is well scaled.
-    """
-
-    x: Array
-    pieces: tuple[Pieces, ...]
-    bound_multipliers: Array
-    equality_multipliers: Array
-    whitening: Array
-    scale: Array
 
 
 def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
