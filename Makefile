@@ -1,29 +1,44 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+TESTS ?= tests
 
-.PHONY: demo test lint bench
+# The newest JAX needs a newer Python than the oldest one that sipjax supports.
+NEWEST_PYTHON ?= $(shell .ci/newest-python)
+CORE_TESTS := $(addprefix tests/test_,$(addsuffix .py,rules running fresh_traces known_problems \
+	hard_inputs interface derivatives certify interval apps thesis))
 
-demo: .venv/core.stamp
+.PHONY: demo test test-newest lint bench
+
+demo: $(VENV)/core.stamp
 	$(BIN)/python -m sipjax
 
-test: .venv/test.stamp
-	$(BIN)/python -m pytest -n 2 --dist worksteal -q
+test: $(VENV)/test.stamp
+	$(BIN)/python -m pytest -n 2 --dist worksteal -q $(TESTS)
 
-lint: .venv/test.stamp .venv/lint.stamp
+test-newest:
+	test -n "$(NEWEST_PYTHON)"
+	$(MAKE) .venv-newest/test.stamp VENV=.venv-newest PYTHON=$(NEWEST_PYTHON)
+	.venv-newest/bin/python -m pip install -q --upgrade jax jaxlib
+	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__); \
+		assert jax.__version_info__ >= (0, 12, 1)"
+	$(MAKE) demo test VENV=.venv-newest TESTS="$(CORE_TESTS)"
+
+lint: $(VENV)/test.stamp $(VENV)/lint.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/bench.stamp
+bench: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/core.stamp: pyproject.toml | $(BIN)/python
+$(VENV)/core.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-.venv/%.stamp: pyproject.toml | $(BIN)/python
+$(VENV)/%.stamp: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

@@ -66,7 +66,7 @@ def solve(
         A Result. A numerical failure is its status; only a mistake in the input raises.
     """
     settings = Settings.of(method, tol, max_steps, certify, progress, compile)
-    return solve_flat(*flatten(problem, x0, args), settings)
+    return solve_flat(*flatten(problem, x0, args, for_proof=certify), settings)
 
 
 def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:

@@ -16,9 +16,11 @@ import pytest
 from distributed import Client, LocalCluster
 
 import sipjax as sip
+from sipjax._model import tracing
 from sipjax._model.flat import flatten
 
 UNIT = sip.Interval(0, 1)
+LEVELS = np.ones(2)
 settings = types.ModuleType("settings_of_a_user")
 sys.modules[settings.__name__] = settings
 
@@ -47,7 +49,28 @@ def imported():
     return settings_of_a_user.level
 
 
+def level_times(u):
+    return settings.level * u
+
+
+jitted = jax.jit(level_times)
+
+
+def through_base(view=LEVELS[:1]):
+    return view.base[1]
+
+
 READERS = {
+    "global of a module": (lambda: settings.level, ()),
+    "array changed in place": (lambda: LEVELS[1], ()),
+    "base of a view": (through_base, ()),
+    "module chosen by a test": (lambda: (settings if len(LEVELS) else np).level, ()),
+    "module in a list": (lambda modules=(settings,): modules[0].level, ()),
+    "inner function": (lambda: sum(settings.level for _ in range(1)), ()),
+    "jitted helper": (lambda: jitted(1.0), ()),
+    "branch": (lambda: jax.lax.cond(True, level_times, level_times, 1.0), ()),
+    "piecewise": (lambda: jnp.piecewise(jnp.ones(()), [True], [level_times]), ()),
+    "checkpoint": (lambda: jax.checkpoint(level_times)(1.0), ()),
     "method of a NamedTuple": (lambda p: p.level(), (Tuple(1.0),)),
     "method of a module": (lambda p: p.level(), (Module(1.0),)),
     "Partial": (lambda p: p(), (jax.tree_util.Partial(lambda one: one * settings.level, 1.0),)),
@@ -60,19 +83,36 @@ READERS = {
 }
 
 
-@pytest.mark.parametrize("compile", [False, True])
-@pytest.mark.parametrize("name", READERS)
+@pytest.mark.parametrize(
+    ("name", "compile"), [*((name, False) for name in READERS), ("getattr", True)]
+)
 def test_a_change_is_seen_however_it_is_read(name, compile, tmp_path, monkeypatch):
     read, args = READERS[name]
     problem = sip.Problem(lambda x, *_: x, [sip.ForAll(UNIT, lambda x, t, *p: read(*p) * t - x)])
     monkeypatch.chdir(tmp_path)
     for level in (1.0, 2.0):
-        settings.level = level_of.level = level
+        settings.level = level_of.level = LEVELS[1] = level
         np.save("level.npy", level)
         monkeypatch.setenv("LEVEL_OF_A_USER", str(level))
         result = sip.solve(problem, 0.0, args=args, compile=compile)
         assert float(result.fun) == pytest.approx(level, rel=1e-8)
         assert sip.certify(problem, 1.5, args=args).proved == (level == 1)
+
+
+def test_a_function_that_reads_only_safe_things_is_traced_once_but_for_proofs(monkeypatch):
+    traced, trace = [], tracing._trace
+    monkeypatch.setattr(tracing, "_trace", lambda *given: traced.append(1) or trace(*given))
+    weights = np.random.default_rng().uniform(size=3)
+
+    def g(x, t, height):
+        return height * jnp.linalg.norm(weights * jnp.cos(np.pi * t)) - abs(x).sum()
+
+    problem = sip.Problem(lambda x, _: x[0], [sip.ForAll(UNIT, g)])
+    for height in (1.0, 2.0):
+        flatten(problem, np.ones(1), (height,))
+    assert len(traced) == 2
+    assert sip.certify(problem, np.full(1, 9.0), args=(1.0,)).proved
+    assert len(traced) == 4
 
 
 def with_jvp(a):

@@ -113,8 +113,13 @@ class Flat:
         return xp.concatenate([xp.zeros(0), *(h(x) for h in self.equalities)])
 
 
-def flatten(problem: Problem, x: PyTree, args: PyTree, name: str = "x0") -> tuple[Flat, Floats]:
-    """Check a problem, and return its flat form with the flat `x`, which messages call `name`."""
+def flatten(
+    problem: Problem, x: PyTree, args: PyTree, name: str = "x0", *, for_proof: bool = False
+) -> tuple[Flat, Floats]:
+    """Check a problem, and return its flat form with the flat `x`, which messages call `name`.
+
+    A proof never relies on an earlier trace.
+    """
     require_x64()
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a sipjax.Problem, not a {type(problem).__name__}.")
@@ -125,7 +130,7 @@ def flatten(problem: Problem, x: PyTree, args: PyTree, name: str = "x0") -> tupl
         function = constraint.h if isinstance(constraint, Equality) else constraint.g
         t_shape = constraint.index_set.shape if isinstance(constraint, ForAll) else None
         requests.append(Request(function, t_shape, "constraint", text))
-    objective, *traces = trace_all(requests, layout, args)
+    objective, *traces = trace_all(requests, layout, args, may_reuse=not for_proof)
 
     equalities: dict[int, Traced] = {}
     groups: dict[Hashable, list[tuple[Member, int]]] = {}

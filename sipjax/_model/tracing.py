@@ -1,7 +1,4 @@
-"""Trace the user's functions, and explain what stops that.
-
-Every call traces afresh: what a Python function reads cannot be known without running it.
-"""
+"""Trace the user's functions, and explain what stops that."""
 
 import dataclasses
 import warnings
@@ -13,6 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._run import is_traced
+from .._run.cache import BYTES_PER_EQUATION, CACHE
+from .._run.jaxprs import fresh_jaxpr
+from .fingerprint import fingerprint
 from .inputs import PyTree, as_data
 from .layout import Layout
 from .problem import Function
@@ -34,17 +35,19 @@ class Request(NamedTuple):
     label: str
 
 
-def trace_all(requests: Sequence[Request], layout: Layout, args: PyTree) -> list[Traced]:
+def trace_all(
+    requests: Sequence[Request], layout: Layout, args: PyTree, *, may_reuse: bool
+) -> list[Traced]:
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For one parameter p, write args=(p,).")
     leaves, treedef = jax.tree.flatten(as_data(tuple(args), "args"))
     try:
-        return _trace_each(requests, layout, leaves, treedef, (float, int, complex))
+        return _trace_each(requests, layout, leaves, treedef, (float, int, complex), may_reuse)
     except (TypeError, ValueError):
         # A Python integer may be a size, and a flag may steer an `if`; such values are fixed.
         if not any(isinstance(leaf, int) for leaf in leaves):
             raise
-    return _trace_each(requests, layout, leaves, treedef, (float, complex))
+    return _trace_each(requests, layout, leaves, treedef, (float, complex), may_reuse)
 
 
 def _trace_each(
@@ -53,6 +56,7 @@ def _trace_each(
     leaves: list[Any],
     treedef: Any,
     number_types: tuple[type, ...],
+    may_reuse: bool,
 ) -> list[Traced]:
     varies = [isinstance(leaf, number_types) or eqx.is_array(leaf) for leaf in leaves]
     fixed = [None if flag else leaf for leaf, flag in zip(leaves, varies, strict=True)]
@@ -68,6 +72,19 @@ def _trace_each(
         merged = [next(remaining) if flag else v for v, flag in zip(fixed, varies, strict=True)]
         return jax.tree.unflatten(treedef, merged)
 
+    reads = [[request[:3] for request in requests], fixed]
+    found = fingerprint(reads, [layout.treedef, treedef]) if may_reuse else None
+    key = found and (found[0], layout.shapes, signature)
+    traces = CACHE.get(key)
+    if traces is None:
+        traces = _trace_distinct(requests, layout, rebuild, signature)
+        if found and not is_traced(traces):
+            held = sum(leaf.nbytes for leaf in jax.tree.leaves(traces))
+            CACHE.put(key, traces, found[1] + held + BYTES_PER_EQUATION * len(traces))
+    return [dataclasses.replace(trace, args=values) for trace in traces] if values else traces
+
+
+def _trace_distinct(requests: Sequence[Request], *context: Any) -> list[Traced]:
     by_function: dict[Hashable, Traced] = {}
     traces = []
     for request in requests:
@@ -77,8 +94,7 @@ def _trace_each(
         )
         identity = id(function.func if is_wrapper else function), request.t_shape, request.role
         if identity not in by_function:
-            trace = _trace(request, layout, rebuild, signature)
-            by_function[identity] = dataclasses.replace(trace, args=values)
+            by_function[identity] = _trace(request, *context)
         traces.append(by_function[identity])
     return traces
 
@@ -90,7 +106,7 @@ def _trace(request: Request, layout: Layout, rebuild: Function, signature: tuple
 
     x = jax.ShapeDtypeStruct((layout.size,), np.float64)
     t = jax.ShapeDtypeStruct((0,) if request.t_shape is None else request.t_shape, np.float64)
-    traced = separate(jax.make_jaxpr(flat_function)(x, t, *signature))
+    traced = separate(fresh_jaxpr(flat_function, x, t, *signature)[0])
     if missed := traced.program.missed_index:
         raise ValueError(
             f"{request.label} takes index {missed[0]} of an axis of length {missed[1]}. "
@@ -100,7 +116,7 @@ def _trace(request: Request, layout: Layout, rebuild: Function, signature: tuple
         warnings.warn(
             f"{request.label} computes in float32 or less, which is good to 7 digits at most, "
             "so the solve may stall. Remove the cast, or make its arrays float64.",
-            stacklevel=6,
+            stacklevel=7,
         )
     return traced
 

@@ -43,7 +43,7 @@ def certify(
         what kept the question open.
     """
     max_boxes = as_count(max_boxes, "max_boxes", 1, MAX_BOXES)
-    return prove(*flatten(problem, x, args, name="x"), max_boxes=max_boxes)
+    return prove(*flatten(problem, x, args, name="x", for_proof=True), max_boxes=max_boxes)
 
 
 def prove(flat: Flat, x: Any, *, max_boxes: int = DEFAULT_BOXES) -> Certificate:

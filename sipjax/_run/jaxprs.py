@@ -1,5 +1,6 @@
 """Every use of `jax.core`, `jax.extend` and `jax.interpreters`, which change between releases."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -23,6 +24,8 @@ _CALLS = {
     "remat2": "jaxpr",
 }
 _PRINTS = {"debug_print", "debug_callback"}
+_LIBRARY = jax.__path__[0]
+_generation, _generations = jax.make_user_context(), itertools.count()
 
 
 class Body(NamedTuple):
@@ -88,6 +91,37 @@ def bind(eqn: Equation, *operands: Any) -> list[Any]:
     with eqn.ctx.manager:
         results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
     return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def fresh_jaxpr(function: Callable[..., Any], *types: Any) -> tuple[Any, Any]:
+    """The jaxpr and the types of the results, with no part taken from JAX's own caches.
+
+    JAX keeps its trace of a jitted function, a loop's body or a branch, whatever they read.
+    Passing those caches by is slow, so it is done only for a function that has such a part.
+    """
+
+    def trace() -> tuple[Any, Any]:
+        return jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*types)
+
+    found = trace()
+    if not _may_be_stale(Body.of(found[0]), is_in_library=False):
+        return found
+    with _generation(next(_generations)):
+        return trace()
+
+
+def _may_be_stale(body: Body, is_in_library: bool) -> bool:
+    for eqn in body.equations:
+        for name in {"jaxpr", "call_jaxpr", "body_jaxpr", "branches"}.intersection(eqn.params):
+            # Of the library's own functions, only jnp.piecewise calls back, and does so in a cond.
+            if name == "branches":
+                return True
+            part = eqn.params[name]
+            source = getattr(part, "jaxpr", part).debug_info.func_src_info
+            is_own = is_in_library or (eqn.primitive.name in _CALLS and _LIBRARY in source)
+            if not is_own or _may_be_stale(Body.of(part), is_in_library=True):
+                return True
+    return False
 
 
 def is_traced(tree: Any) -> bool:

@@ -17,6 +17,7 @@ from .._model.program import Traced, separate
 from .._model.result import Result
 from .._model.tracing import NEEDS_A_VALUE
 from .._run import portable, running, staged, xp
+from .._run.jaxprs import fresh_jaxpr
 from .._run.namespace import is_on_jax
 from .._run.pieces import is_worth_compiling
 from .._settings import Settings
@@ -46,10 +47,10 @@ class Job(eqx.Module):
                     "make_problem is traced once for all members, so it cannot pass its parameter "
                     "to numpy or a Python `if`, or use it as a size. Write it with jax.numpy."
                 ) from error
-            return flatten(problem, x0, args)
+            return flatten(problem, x0, args, for_proof=True)  # Once a sweep, it costs little.
 
         member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), params)
-        closed, shapes = jax.make_jaxpr(build, return_shape=True)(member)
+        closed, shapes = fresh_jaxpr(build, member)
         return cls(separate(closed), jax.tree.structure(shapes))
 
     @property
