@@ -88,7 +88,7 @@ def test_fine_grid_sees_a_bump_that_the_coarse_one_misses():
 @pytest.mark.parametrize("index_set", [UNIT, SQUARE, CUBE])
 @pytest.mark.parametrize("variables", [1, 11, 50, 333])
 def test_grids_share_no_interior_point_and_grow(index_set, variables):
-    problem = sip.Problem(lambda x: x[0], [sip.ForAll(index_set, lambda x, t: x[0])])
+    problem = sip.Problem(lambda x: x[0], [sip.ForAll(index_set, lambda x, t: jnp.sin(t))])
     grid = plan_grid(flatten(problem, np.zeros(1), ())[0].families[0], variables)
     coarse, fine = (np.asarray(node(np.arange(1, n - 1), n)) for n in (grid.coarse, grid.fine))
     assert np.abs(coarse[:, None] - fine).min() > 0

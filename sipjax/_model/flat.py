@@ -13,6 +13,7 @@ from jax import Array
 from .._run import is_traced, running, staged, xp
 from .inputs import Floats, PyTree, require_x64
 from .layout import Layout, ravel
+from .limits import MAX_SEARCHED_DIMENSION
 from .problem import Equality, ForAll, Problem, label
 from .program import Program, Traced
 from .sets import Points, Region, pieces
@@ -52,6 +53,11 @@ class Family:
     @property
     def program(self) -> Program:
         return self.shared[0].program
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the maximum over each set needs no search."""
+        return self.program.terms is not None and isinstance(self.example_set, Region)
 
     @functools.cached_property
     def example_set(self) -> Any:
@@ -140,6 +146,7 @@ def flatten(
             equalities[owner] = traced
             continue
         for piece in pieces(constraint.index_set) if isinstance(constraint, ForAll) else [NO_INDEX]:
+            _check_dimension(traced, piece, labels[owner])
             size = piece.shape if isinstance(piece, Region) else piece.array.shape
             key = traced.program, type(piece), size
             groups.setdefault(key, []).append(((traced, piece), owner))
@@ -190,6 +197,17 @@ def _maybe_finite(bound: Floats) -> tuple[int, ...]:
     if is_traced(bound):
         return tuple(range(bound.size))
     return tuple(np.flatnonzero(np.isfinite(bound)).tolist())
+
+
+def _check_dimension(g: Traced, index_set: Region | Points, name: str) -> None:
+    is_searched = isinstance(index_set, Region) and g.program.terms is None
+    if is_searched and max(index_set.shape, default=1) > MAX_SEARCHED_DIMENSION:
+        raise ValueError(
+            f"{name} has a t of {index_set.shape[0]:,} coordinates. Past the limit of "
+            f"{MAX_SEARCHED_DIMENSION}, g must be affine in t, or a maximum of such terms, and its "
+            "operations do not show that. Write it with sums, products with what does not depend "
+            "on t, abs and max, and keep any factor from args inside the abs or max."
+        )
 
 
 def _check_bounds(lower: np.ndarray, upper: np.ndarray) -> None:

@@ -7,6 +7,7 @@ compiled code, and within a problem they are evaluated together.
 import dataclasses
 import functools
 import hashlib
+import operator
 import re
 from collections.abc import Callable
 from typing import Any
@@ -21,13 +22,19 @@ from .._run.cache import BYTES_PER_EQUATION, CACHE
 from .._run.jaxprs import Body
 from . import replacements, structure
 from .recipe import Reader, Recipe, digest, follow
+from .terms import count_terms
 
 
 class Program:
-    """A recipe from (x, t, *args) to one vector, and what its jaxpr shows of it."""
+    """A recipe from (x, t, *args) to one vector, and what its jaxpr shows of it.
 
-    def __init__(self, recipe: Recipe, body: Body, embedded: list[tuple[Any, Any]]) -> None:
-        self.recipe, self._embedded = recipe, embedded
+    If t is a vector and each entry a maximum of terms that are affine in it, `terms` counts them.
+    """
+
+    def __init__(
+        self, recipe: Recipe, body: Body, embedded: list[tuple[Any, Any]], terms: int | None
+    ) -> None:
+        self.recipe, self._embedded, self.terms = recipe, embedded, terms
         self.inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in body.inputs]
         self.size: int = body.outputs[0].aval.size
         self.shape = structure.shape_in_x(body)
@@ -65,11 +72,15 @@ class Traced:
         scalars = self.scalars if is_known else jnp.unstack(self.scalars)
         return follow(self.program.recipe, [*inputs, *self.args], scalars, self.arrays, apply)
 
-    def body(self) -> Body:
-        """The jaxpr from (x, t), with these numbers, which must be known."""
+    def body(self, view: Callable[..., Array] = operator.call) -> Body:
+        """The jaxpr from (x, t) to `view(g(x, .), t)`, with these numbers, which must be known."""
         known = dataclasses.replace(self, scalars=np.asarray(self.scalars))
+
+        def function(x: Array, t: Array) -> Array:
+            return view(lambda t: known.as_written(x, t)[0], t)
+
         with jaxprs.untraced():
-            return Body.of(jax.make_jaxpr(known.as_written)(*self.program.inputs[:2]))
+            return Body.of(jax.make_jaxpr(function)(*self.program.inputs[:2]))
 
 
 @staged
@@ -77,16 +88,18 @@ def _evaluate(function: Traced, x: Array, t: Array) -> Array:
     return function.as_written(x, t, apply=replacements.apply)[0]
 
 
-def separate(closed: Any) -> Traced:
+def separate(closed: Any, *, has_vector_t: bool = False) -> Traced:
     """Lift the numbers out of a trace. The caller fills in `args`."""
     body, reader = Body.of(closed), Reader()
     recipe = reader.read(body)
-    program = CACHE.get(recipe)
+    # The signs of its numbers decide whether a multiple of a maximum is still one.
+    terms = count_terms(body) if has_vector_t else None
+    program = CACHE.get((recipe, terms))
     if program is None or not program.is_intact:
-        program = Program(recipe, body, reader.embedded)
+        program = Program(recipe, body, reader.embedded, terms)
         embedded = [array for array, _ in reader.embedded]
         if not is_traced(embedded):
             size = BYTES_PER_EQUATION * reader.size + sum(array.nbytes for array in embedded)
-            CACHE.put(recipe, program, size)
+            CACHE.put((recipe, terms), program, size)
     arrays = tuple(np.array(a) if isinstance(a, np.ndarray) else a for a in reader.arrays)
     return Traced(program, arrays, np.array(reader.scalars, dtype=np.float64), ())

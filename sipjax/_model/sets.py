@@ -29,7 +29,7 @@ class Region(IndexSet):
 
     Searching in s makes every method blind to the units of t, and holding s fixed gives the
     derivative with respect to the set's limits. The last axis of s holds its coordinates.
-    `_place`, `_from_cube` and `_is_valid` take any leading axes, in the limits too.
+    `_place`, `_from_cube`, `_support` and `_is_valid` take any leading axes, in the limits too.
     """
 
     @property
@@ -57,9 +57,17 @@ class Region(IndexSet):
     def _face(self, s: Array, slope: Array) -> Array:
         """The projector onto the directions in which a climb along `slope` is not blocked."""
 
+    @abc.abstractmethod
+    def _support(self, slope: Array) -> Array:
+        """The coordinates of a point at which slope @ t is largest."""
+
     def _slide(self, s: Array, step: Array, slope: Array) -> Array:
         """Move smoothly by `step` within the face that `_face` describes."""
         return s + self._face(s, slope) @ step
+
+    def _between(self, a: Array, b: Array, share: Array) -> Array:
+        """A way from a to b that stays on any boundary that both lie on."""
+        return a + share * (b - a)
 
     def _is_valid(self) -> Array:
         """The check that traced limits escape when the set is made."""
@@ -98,6 +106,9 @@ class _Brick(Region):
     def _face(self, s: Array, slope: Array) -> Array:
         blocked = ((s <= _ON_EDGE) & (slope <= 0)) | ((s >= 1 - _ON_EDGE) & (slope >= 0))
         return xp.diag(xp.where(blocked | xp.ravel(self.lo == self.hi), 0.0, 1.0))
+
+    def _support(self, slope: Array) -> Array:
+        return (1 + xp.sign(slope)) / 2
 
     def _is_valid(self) -> Array:
         return (self.lo <= self.hi) & xp.isfinite(self.hi - self.lo)
@@ -172,6 +183,11 @@ class Ball(Region):
 
         return projections.projection_l2_ball(s)
 
+    def _support(self, slope: Array) -> Array:
+        largest = xp.max(xp.abs(slope), axis=-1, keepdims=True)
+        scaled = slope / xp.where(largest > 0, largest, 1.0)
+        return scaled / xp.sqrt(xp.maximum(xp.sum(scaled * scaled, axis=-1, keepdims=True), 1.0))
+
     def _is_blocked(self, s: Array, slope: Array) -> Array:
         return (s @ s >= 1 - 1e-8) & (s @ slope >= 0)
 
@@ -181,6 +197,11 @@ class Ball(Region):
     def _slide(self, s: Array, step: Array, slope: Array) -> Array:
         moved = super()._slide(s, step, slope)
         return moved / xp.sqrt(xp.where(self._is_blocked(s, slope), moved @ moved, 1.0))
+
+    def _between(self, a: Array, b: Array, share: Array) -> Array:
+        s = super()._between(a, b, share)
+        is_arc = self._is_blocked(a, a) & self._is_blocked(b, b) & (a @ b > 0)
+        return s / xp.sqrt(xp.where(is_arc, s @ s, 1.0))
 
     def _is_valid(self) -> Array:
         is_finite = xp.isfinite(self.radius) & xp.all(xp.isfinite(self.center), axis=-1)
@@ -226,6 +247,9 @@ class Simplex(Region):
     def _face(self, s: Array, slope: Array) -> Array:
         free = xp.where((s > _ON_EDGE) | (slope > s @ slope), 1.0, 0.0)
         return xp.diag(free) - xp.outer(free, free) / xp.sum(free)
+
+    def _support(self, slope: Array) -> Array:
+        return xp.where(xp.argmax(slope, axis=-1, keepdims=True) == np.arange(self.dim), 1.0, 0.0)
 
 
 class Points(IndexSet):
@@ -283,7 +307,7 @@ def check_index_set(value: Any, name: str) -> None:
 def _check_vector(array: Floats, name: str) -> None:
     if array.ndim != 1 or not 0 < array.size <= MAX_SET_DIMENSION:
         raise ValueError(
-            f"{name} must have 1 to {MAX_SET_DIMENSION} entries along one axis, not shape "
+            f"{name} must have 1 to {MAX_SET_DIMENSION:,} entries along one axis, not shape "
             f"{array.shape}. For a scalar t, use Interval."
         )
 

@@ -21,7 +21,7 @@ class Shape(enum.IntEnum):
     CURVED = 4
 
 
-_MOVES = {
+MOVES = {
     *("broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "slice", "split"),
     *("squeeze", "stack", "tile", "transpose", "unstack"),
 }
@@ -67,7 +67,7 @@ def computes_in_low_precision(body: Body) -> bool:
         inner = list(jaxprs.bodies(eqn))
         if any(map(computes_in_low_precision, inner)):
             return True
-        only_moves = eqn.primitive.name in _MOVES | {"gather", "dynamic_slice"}
+        only_moves = eqn.primitive.name in MOVES | {"gather", "dynamic_slice"}
         if not inner and not only_moves and any(map(_is_narrow_float, eqn.outvars)):
             return True
     return False
@@ -103,11 +103,11 @@ def _propagate(body: Body, inputs: Sequence[Shape]) -> list[Shape]:
     for eqn in body.equations:
         operands = [read(var) for var in eqn.invars]
         if any(operands):
-            known.update(zip(eqn.outvars, _outputs(eqn, operands), strict=True))
+            known.update(zip(eqn.outvars, output_shapes(eqn, operands), strict=True))
     return [read(var) for var in body.outputs]
 
 
-def _outputs(eqn: Equation, operands: list[Shape]) -> list[Shape]:
+def output_shapes(eqn: Equation, operands: list[Shape]) -> list[Shape]:
     if (called := jaxprs.callee(eqn)) is not None:
         return _propagate(called, operands)
     if eqn.primitive.name == "scan":
@@ -126,13 +126,13 @@ def _output(eqn: Equation, operands: list[Shape]) -> Shape:
     name = eqn.primitive.name
     first: Any = eqn.invars[0].aval
     is_linear = (
-        name in _MOVES | _SUMS
+        name in MOVES | _SUMS
         or (name in _PRODUCTS and not all(operands))
         or (name in _STEERED and not any(operands[_STEERED[name]]))
         or (name == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.inexact))
     )
     keeps_convexity = (
-        name in _MOVES | _INCREASING
+        name in MOVES | _INCREASING
         or max(operands) <= Shape.AFFINE
         or (name == "sub" and operands[1] <= Shape.AFFINE)
     )

@@ -106,7 +106,8 @@ def _trace(request: Request, layout: Layout, rebuild: Function, signature: tuple
 
     x = jax.ShapeDtypeStruct((layout.size,), np.float64)
     t = jax.ShapeDtypeStruct((0,) if request.t_shape is None else request.t_shape, np.float64)
-    traced = separate(fresh_jaxpr(flat_function, x, t, *signature)[0])
+    closed = fresh_jaxpr(flat_function, x, t, *signature)[0]
+    traced = separate(closed, has_vector_t=len(request.t_shape or ()) == 1)
     if missed := traced.program.missed_index:
         raise ValueError(
             f"{request.label} takes index {missed[0]} of an axis of length {missed[1]}. "

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._model.flat import Family
-from .._model.sets import Interval
+from .._model.sets import Ball, Interval
 from .._run import staged, xp
+from .closed_form import bends_on_ball
 from .evaluation import Peaks, repeated, tangents, value_at
 from .grid import Grid
 from .region import local_model
@@ -36,11 +37,12 @@ def slopes_and_bends(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tupl
     if isinstance(family.example_set, Interval):
         return _on_interval(family, grid, x, peaks)
     slopes, count = tangents(family, x, peaks)[1], len(peaks.values)
-    if grid.dimension:
+    if grid.dimension and grid.is_searched:
         return slopes, _on_region(family, x, peaks)
-    return slopes, Bends(
-        xp.zeros((count, 0, x.size)), xp.zeros((count, 0)), xp.zeros((count, 0, 0))
-    )
+    if grid.dimension and isinstance(family.example_set, Ball):
+        return slopes, Bends(*bends_on_ball(family, x, peaks))
+    rows = count, family.example_set.shape[0] if grid.dimension else 0
+    return slopes, Bends(xp.zeros((*rows, x.size)), xp.zeros(rows), xp.zeros((*rows, rows[1])))
 
 
 def along_tracks(family: Family, peaks: Peaks, bends: Bends, shifts: Array) -> Array:

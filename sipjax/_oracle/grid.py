@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -15,7 +16,10 @@ from .._run import xp
 from .evaluation import nan_as_inf, values_of_members
 
 MAX_LATTICE_DIMENSION = 3
-_SAMPLES_PER_START = 32
+_SAMPLES_PER_START = 8
+"""Above a lattice's dimensions, a climb starts from the best of each run of this many samples."""
+_SAMPLES = 1024
+"""Of the coarse sample. No affordable number fills many dimensions, so it hardly grows."""
 _CHUNK_ENTRIES = 2**19
 
 
@@ -25,6 +29,7 @@ class Grid:
 
     Up to three dimensions they are lattices, and the counts are per axis. Above that they are
     low-discrepancy samples. For Points both are the set itself. `keep` peaks are reported.
+    A family with a closed form needs no grid for its search, and `is_searched` is false.
     """
 
     dimension: int
@@ -32,6 +37,7 @@ class Grid:
     fine: int
     keep: int
     chunk: int
+    is_searched: bool = True
 
     @property
     def is_lattice(self) -> bool:
@@ -44,6 +50,8 @@ class Grid:
     @property
     def effort(self) -> int:
         """About how many evaluations a search takes. On a kink, a climb needs 80 d^2."""
+        if not self.is_searched:
+            return self.keep
         return self.size(self.fine) + 80 * self.dimension**2 * self.keep
 
     def count(self, fine: Array) -> Array:
@@ -112,16 +120,20 @@ def node(index: Array, count: Array) -> Array:
 
 def spread(index: Any, dimension: int) -> Array:
     """A Kronecker sequence on the generalized golden ratio, stretched to reach the faces."""
+    u = 0.5 + index * _strides(dimension)
+    return xp.clip(1.2 * (u - xp.floor(u)) - 0.1, 0.0, 1.0)
+
+
+@functools.cache
+def _strides(dimension: int) -> np.ndarray:
+    if dimension > MAX_LATTICE_DIMENSION:
+        # There the golden steps crowd together; roots of primes stay apart.
+        primes = (p for p in itertools.count(2) if all(p % q for q in range(2, math.isqrt(p) + 1)))
+        return np.sqrt(list(itertools.islice(primes, dimension)))
     ratio = 2.0
     for _ in range(60):
         ratio = (1 + ratio) ** (1 / (dimension + 1))
-    steps = ratio ** -np.arange(1.0, dimension + 1)
-    if dimension > MAX_LATTICE_DIMENSION:
-        # There the golden steps crowd together; roots of primes stay apart.
-        primes = [p for p in range(2, 600) if all(p % q for q in range(2, math.isqrt(p) + 1))]
-        steps = np.sqrt(primes[:dimension])
-    u = 0.5 + index * steps
-    return xp.clip(1.2 * (u - xp.floor(u)) - 0.1, 0.0, 1.0)
+    return ratio ** -np.arange(1.0, dimension + 1)
 
 
 def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid:
@@ -141,7 +153,9 @@ def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid
         per_variable = 1 if dimension == 1 else 2
         keep = per_variable * variables + 2 + min(2 * (functions - 1), variables + 8)
     grid = Grid(dimension, coarse, fine, keep, 1)
-    if functions * grid.size(fine) > MAX_GRID_POINTS:
+    if dimension and family.has_closed_form:
+        grid = _for_closed_form(family, grid, variables)
+    elif functions * grid.size(fine) > MAX_GRID_POINTS:
         raise ValueError(
             f"Searching constraint {family.owners[0]} takes {grid.size(fine):,} points for each of "
             f"{functions:,} functions, past the limit of {MAX_GRID_POINTS:,} values. Pass "
@@ -155,9 +169,21 @@ def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid
     return dataclasses.replace(grid, chunk=chunk)
 
 
+def _for_closed_form(family: Family, grid: Grid, variables: int) -> Grid:
+    """Each term has one peak. The grid only supplies a method with its first points."""
+    terms = len(family.owners) * family.program.size * (family.program.terms or 1)
+    if terms * grid.dimension > MAX_GRID_POINTS:
+        raise ValueError(
+            f"Constraint {family.owners[0]} has {terms:,} affine terms in {grid.dimension:,} "
+            f"coordinates, past the limit of {MAX_GRID_POINTS:,} values. Split the problem."
+        )
+    count = math.ceil((2 * variables + 8) ** (1 / grid.dimension if grid.is_lattice else 1))
+    return Grid(grid.dimension, count, count, min(terms, 2 * variables + 8), 1, is_searched=False)
+
+
 def _counts(dimension: int, variables: int, points: int | None) -> tuple[int, int]:
     if dimension > MAX_LATTICE_DIMENSION:
-        coarse = points or 64 * (variables + 4 * dimension)
+        coarse = points or max(_SAMPLES, 4 * variables)
         return coarse, 4 * coarse
     if dimension == 1:
         coarse = points or max(128, 12 * variables)

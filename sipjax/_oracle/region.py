@@ -1,4 +1,4 @@
-"""Climb one peak on a set of several dimensions, in the set's own coordinates.
+"""Climb peaks on a set of several dimensions, in the set's own coordinates.
 
 Projected Newton steps settle a smooth peak. Where they do not, the peak is on a kink or a cusp,
 and the ellipsoid method takes over: it needs only the direction of a slope.
@@ -12,12 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._model.flat import Family
 from .._model.sets import Region
-from .evaluation import nan_as_inf
+from .._run import staged, xp
+from .evaluation import Peaks, nan_as_inf, value_at
 
 Height = Callable[[Array], Array]
 
-_STEP_FRACTIONS = np.array([1.0, 0.25, 0.03])
+_STEP_FRACTIONS = np.array([0.125, 0.25, 0.5, 1.0])
+"""A step goes as far along these as g keeps rising."""
+_LEAST_SHARE = 0.05
+"""Of the gain that the slope predicts, which a step must reach (Armijo's rule)."""
+_FIRST_RADIUS = 1 / 16
+_GROWTH, _SHRINKAGE = 3, 32
+"""The next trust radius is a multiple of the step, or after a failure a part of the last radius."""
+_KINK_RADIUS = 1e-10
+"""A function that no quadratic fits over this distance has a kink."""
+_ROUNDS, _ROUNDS_PER_COORDINATE = 40, 2
+"""A flat top takes about 20 Newton steps, and the faces of a box may be met one at a time."""
+_ROUNDING = 4 * float(np.finfo(float).eps)
 _MAX_RESTARTS = 8
 
 
@@ -46,40 +59,97 @@ class Climb(NamedTuple):
     rounds: Array
 
 
-def climb_smooth(
-    height: Height, region: Region, start: Array, cell: Array, wanted: Array, tol: Array
+def climb_regions(
+    family: Family, x: Array, starts: Peaks, cell: Array | float, tol: Array
+) -> Peaks:
+    """Climb from each start to within `tol` of its peak, which is about a `cell` away at most."""
+    cell = xp.asarray(cell, float)
+    climbs = _climb_all_smooth(family, x, starts, cell, tol)
+    climbs = xp.update_if(
+        ~xp.all(climbs.settled),
+        lambda: _climb_all_kinked(family, x, starts, climbs, cell, tol),
+        climbs,
+    )
+    return starts._replace(points=family.sets(starts.member)._place(climbs.s), values=climbs.value)
+
+
+def terrain(family: Family, x: Array, peak: Peaks) -> tuple[Height, Region]:
+    """One peak's function in its set's coordinates, and that set."""
+    region = family.member(peak.member)[1]
+    return lambda s: value_at(family, x, peak.member, peak.component, region._place(s)), region
+
+
+@staged
+def _climb_all_smooth(family: Family, x: Array, starts: Peaks, cell: Array, tol: Array) -> Climb:
+    def climb(start: Peaks) -> Climb:
+        height, region = terrain(family, x, start)
+        s, radius = region._locate(start.points), jnp.minimum(cell, _FIRST_RADIUS)
+        value = jnp.where(start.values > -np.inf, nan_as_inf(height(s)), -jnp.inf)
+        first = Climb(s, value, radius, ~jnp.isfinite(value), jnp.int32(0))
+        return _climb_smooth(height, region, first, tol)
+
+    return jax.vmap(climb)(starts)
+
+
+@staged
+def _climb_all_kinked(
+    family: Family, x: Array, starts: Peaks, climbs: Climb, cell: Array, tol: Array
 ) -> Climb:
-    """Seek a local maximum near `start` to within `tol`. `cell` is the grid's width."""
-    max_rounds = 10 + 3 * start.size
-
-    def newton(old: Climb) -> Climb:
-        model = local_model(height, region, old.s)
-        speed = jnp.linalg.norm(model.rates) + 1e-300
-        moves = model.rates / jnp.maximum(model.sharpness, speed / old.radius)
-        uphill = old.radius * model.slope / (jnp.linalg.norm(model.slope) + 1e-300)
-        steps = jnp.concatenate(
-            [jnp.outer(_STEP_FRACTIONS, v) for v in (model.axes @ moves, uphill)]
-        )
-        trials = jax.vmap(region._project)(old.s + jnp.where(jnp.isfinite(steps), steps, 0.0))
-        values = nan_as_inf(jax.vmap(height)(trials))
-        gain = jnp.sum(model.rates**2 / jnp.maximum(model.sharpness, speed))
-        # So near the top, values no longer tell points apart, but the Newton step still does.
-        settled = (gain <= tol) & (values[0] >= old.value - tol)
-        pick = jnp.where(settled, 0, jnp.argmax(values))
-        moved = settled | (values[pick] > old.value)
-        s, value = jnp.where(moved, trials[pick], old.s), jnp.maximum(values[pick], old.value)
-        radius = jnp.where(moved, jnp.minimum(2 * old.radius, 1.0), old.radius / 100)
-        return Climb(s, value, radius, settled | ~jnp.isfinite(value), old.rounds + 1)
-
-    value = jnp.where(wanted, nan_as_inf(height(start)), -jnp.inf)
-    first = Climb(start, value, cell, ~jnp.isfinite(value), jnp.int32(0))
-    return lax.while_loop(
-        lambda c: ~c.settled & (c.rounds < max_rounds) & (c.radius > 1e-6 * cell), newton, first
+    return jax.vmap(lambda p, c: _climb_kinked(*terrain(family, x, p), c, cell, tol))(
+        starts, climbs
     )
 
 
-def climb_kinked(height: Height, region: Region, start: Climb, cell: Array, tol: Array) -> Climb:
-    """Go on from where `climb_smooth` did not settle."""
+def _climb_smooth(height: Height, region: Region, start: Climb, tol: Array) -> Climb:
+    """A trust-region method that never crosses a valley, even to higher ground.
+
+    What lies beyond one may be above the climb's present height, and still below its own summit.
+    """
+
+    def step(old: Climb) -> Climb:
+        model = local_model(height, region, old.s)
+        speed = jnp.linalg.norm(model.rates) + 1e-300
+        moves = model.rates / jnp.maximum(model.sharpness, speed / old.radius)
+        # At a saddle only curvature shows the way up, along the first of the sorted axes.
+        escape = jnp.maximum(-model.sharpness[0], 0.0) * old.radius
+        is_escape = (escape > speed) & (np.arange(moves.size) == 0)
+        moves = jnp.where(is_escape, jnp.where(model.rates < 0, -old.radius, old.radius), moves)
+        rays = jnp.stack([moves, old.radius * model.rates / speed]) @ model.axes.T
+        steps = _STEP_FRACTIONS[:, None] * jnp.where(jnp.isfinite(rays), rays, 0.0)[:, None]
+        trials = jax.vmap(region._project)(old.s + steps.reshape(-1, moves.size))
+        values = nan_as_inf(jax.vmap(height)(trials))
+
+        slack = tol + _ROUNDING * jnp.abs(old.value)
+        left = jnp.sum(model.rates**2 / jnp.maximum(model.sharpness, speed)) + escape * old.radius
+        gains, linear = values - old.value, (trials - old.s) @ model.slope
+        # Once the model promises nothing, a gain that its slope does not explain is another hill.
+        is_fair = (gains >= _LEAST_SHARE * linear) & ((left > slack) | (gains <= linear))
+        earlier = jnp.pad(gains.reshape(2, -1)[:, :-1], [(0, 0), (1, 0)])
+        falls = ~is_fair.reshape(2, -1) | (gains.reshape(2, -1) <= earlier)
+        gains = jnp.where(jnp.cumsum(falls, axis=1).ravel() == 0, gains, 0.0)
+        settled = (left <= slack) & (jnp.max(gains) <= slack)
+        # So near the top, values no longer tell points apart, but the Newton step still does.
+        newton = len(_STEP_FRACTIONS) - 1
+        is_polished = settled & (values[newton] >= old.value - slack)
+        pick = jnp.where(is_polished, newton, jnp.argmax(gains))
+        pick = jnp.where(jnp.max(values) == np.inf, jnp.argmax(values), pick)
+        moved = is_polished | (gains[pick] > 0) | (values[pick] == np.inf)
+        s = jnp.where(moved, trials[pick], old.s)
+        value = jnp.where(moved, jnp.maximum(values[pick], old.value), old.value)
+        radius = jnp.clip(
+            _GROWTH * jnp.linalg.norm(s - old.s), old.radius / _SHRINKAGE, s.size**0.5
+        )
+        return Climb(s, value, radius, settled | ~jnp.isfinite(value), old.rounds + 1)
+
+    def goes_on(climb: Climb) -> Array:
+        has_time = climb.rounds < _ROUNDS + _ROUNDS_PER_COORDINATE * climb.s.size
+        return ~climb.settled & has_time & (climb.radius > _KINK_RADIUS)
+
+    return lax.while_loop(goes_on, step, start)
+
+
+def _climb_kinked(height: Height, region: Region, start: Climb, cell: Array, tol: Array) -> Climb:
+    """Go on from where `_climb_smooth` did not settle."""
 
     def restart(old: Climb) -> Climb:
         s, value = _ellipsoid(height, region, old, tol)

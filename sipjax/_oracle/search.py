@@ -9,10 +9,15 @@ from jax import Array
 from .._model.flat import Family
 from .._model.sets import Interval
 from .._run import staged, xp
-from .evaluation import Peaks, nan_as_inf, peak_values, repeated, value_at
+from .closed_form import highest_terms
+from .evaluation import Peaks, nan_as_inf, peak_values, repeated
 from .grid import Grid, node, points_at, scan, spread
 from .line import Accuracy, climb_line
-from .region import Climb, climb_kinked, climb_smooth
+from .merging import SAME_PLACE, climb_samples, distances_to_higher
+from .region import climb_regions
+
+_SAMPLES_AT_A_TIME = 128
+"""Enough that a round of their climbs is arithmetic, and not the starting of operations."""
 
 
 def search(
@@ -32,6 +37,9 @@ def search(
     On an interval, a peak is also settled once it is within `relative_tol` of its own height, and
     the climb allows for a rounding error of `noise` in each value.
     """
+    if not grid.is_searched:
+        peaks = highest_terms(family, x, grid.keep)
+        return peaks if family.program.terms == 1 else _without_repeats(family, peaks)
     count = grid.count(xp.asarray(fine))
     values = scan(family, x, grid, count)
     if grid.dimension == 0:
@@ -42,18 +50,24 @@ def search(
     accuracy = Accuracy(xp.asarray(tol), relative_tol, noise)
     ranks = xp.cumsum(grid.local_maxima(values, count).ravel(), dtype=np.int32)
     may_repeat = seeds is not None or grid.dimension > 1
+    batch = grid.keep if grid.is_lattice else max(grid.keep, _SAMPLES_AT_A_TIME)
+    if seeds is not None and batch > grid.keep:
+        seeds = jax.tree.map(lambda field: field[np.arange(batch) % grid.keep], seeds)
+        seeds = seeds._replace(values=xp.where(np.arange(batch) < grid.keep, seeds.values, -np.inf))
 
     def climb_batch(state: tuple[Array, Peaks]) -> tuple[Array, Peaks]:
         first, best = state
-        wanted = first + xp.arange(grid.keep, dtype=np.int32)
+        wanted = first + xp.arange(batch, dtype=np.int32)
         places = xp.count_at_most(ranks, wanted)
         starts = _at_places(family, grid, places, count, xp.where(wanted < ranks[-1], 0, -xp.inf))
         if seeds is not None:
             starts = xp.select(first < 0, seeds, starts)
+        if not grid.is_lattice:
+            return first + batch, climb_samples(family, x, starts, first < 0, best, accuracy.tol)
         climbed = _climb(family, x, starts, count, grid, accuracy)
-        return first + grid.keep, _highest(family, best, climbed, may_repeat)
+        return first + batch, _highest(family, best, climbed, may_repeat)
 
-    start = xp.int32(0 if seeds is None else -grid.keep)
+    start = xp.int32(0 if seeds is None else -batch)
     return xp.while_loop(
         lambda state: state[0] < ranks[-1], climb_batch, (start, no_peaks(family, grid))
     )[1]
@@ -129,39 +143,7 @@ def _climb(
         points, values = climb_line(evaluate, left, starts.points, right, wanted, accuracy)
         return starts._replace(points=points, values=values)
 
-    cell = xp.asarray(1.5 / count if grid.is_lattice else 0.25, float)
-    climbs = _climb_smooth(family, x, starts, cell, accuracy.tol)
-    climbs = xp.update_if(
-        ~xp.all(climbs.settled),
-        lambda: _climb_kinked(family, x, starts, climbs, cell, accuracy.tol),
-        climbs,
-    )
-    return starts._replace(points=family.sets(starts.member)._place(climbs.s), values=climbs.value)
-
-
-def _terrain(family: Family, x: Array, peak: Peaks) -> tuple[Any, Any]:
-    """One peak's function in its set's coordinates, and that set."""
-    region = family.member(peak.member)[1]
-    return lambda s: value_at(family, x, peak.member, peak.component, region._place(s)), region
-
-
-@staged
-def _climb_smooth(family: Family, x: Array, starts: Peaks, cell: Array, tol: Array) -> Climb:
-    def climb(start: Peaks) -> Climb:
-        height, region = _terrain(family, x, start)
-        s = region._locate(start.points)
-        return climb_smooth(height, region, s, cell, start.values > -np.inf, tol)
-
-    return jax.vmap(climb)(starts)
-
-
-@staged
-def _climb_kinked(
-    family: Family, x: Array, starts: Peaks, climbs: Climb, cell: Array, tol: Array
-) -> Climb:
-    return jax.vmap(lambda p, c: climb_kinked(*_terrain(family, x, p), c, cell, tol))(
-        starts, climbs
-    )
+    return climb_regions(family, x, starts, 1.5 / count, accuracy.tol)
 
 
 @staged
@@ -171,16 +153,12 @@ def _locate(family: Family, members: Array, points: Array) -> Array:
 
 def _highest(family: Family, old: Peaks, new: Peaks, may_repeat: bool) -> Peaks:
     both = jax.tree.map(lambda a, b: xp.concatenate([a, b]), old, new)
-    values, order = both.values, xp.arange(len(both.values))
+    both = _without_repeats(family, both) if may_repeat else both
+    chosen = xp.top_k(both.values, len(old.values))[1]
+    return jax.tree.map(lambda field: field[chosen], both)
 
-    def beats(values: Array) -> Array:
-        ties = (values[:, None] == values) & (order[:, None] < order)
-        return (values[:, None] > values) | ties
 
-    if may_repeat:
-        s = _locate(family, both.member, both.points)
-        same = xp.max(xp.abs(s[:, None] - s), axis=-1) < 1e-6
-        same &= (both.member[:, None] == both.member) & (both.component[:, None] == both.component)
-        values = xp.where(xp.any(same & beats(values), axis=0), -xp.inf, values)
-    chosen = xp.top_k(values, len(old.values))[1]
-    return jax.tree.map(lambda field: field[chosen], both._replace(values=values))
+def _without_repeats(family: Family, peaks: Peaks) -> Peaks:
+    distances = distances_to_higher(peaks, _locate(family, peaks.member, peaks.points))
+    is_repeat = xp.min(distances, axis=1) < SAME_PLACE
+    return peaks._replace(values=xp.where(is_repeat, -xp.inf, peaks.values))

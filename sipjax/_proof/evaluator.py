@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from .._model.program import Traced
-from .._run.jaxprs import bodies, variables
+from .._run.jaxprs import Body, bodies, variables
 from .complex_rules import enclose
 from .enclosure import Enclosure, Unsupported
 from .interpreter import constants, read, run
@@ -21,8 +20,7 @@ _TOO_LARGE = "arrays of millions of terms"
 class Evaluator:
     """What does not depend on t is enclosed once, when this is made."""
 
-    def __init__(self, function: Traced, x: Enclosure) -> None:
-        body = function.body()
+    def __init__(self, body: Body, x: Enclosure) -> None:
         (x_var, self._t), (self._result,) = body.inputs, body.outputs
         self._values = {x_var: x, **constants(body)}
         self.t_shape: tuple[int, ...] = self._t.aval.shape

@@ -70,7 +70,7 @@ def lipschitz_bounds(
 
         # The slopes in t come first, so that what depends on t alone carries no others.
         x = _variable(np.asarray(x_lo, float)[:, None], np.asarray(x_hi, float)[:, None], dimension)
-        g, terms = Evaluator(function, x), dimension + x.shape[0]
+        g, terms = Evaluator(function.body(), x), dimension + x.shape[0]
         parts = [
             _bounds(g(_variable(lo[:, part], hi[:, part], 0)), dimension, lo[:, part].shape[1])
             for part in g.batches(lo.shape[1], 2 * terms)

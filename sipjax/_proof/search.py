@@ -13,6 +13,7 @@ import numpy as np
 from .._model.program import Traced
 from .._model.sets import Points, Region
 from . import ranges
+from .affine import bound_terms
 from .domains import Domain, domain_of
 from .enclosure import Enclosure, constant
 from .evaluator import Evaluator
@@ -22,6 +23,8 @@ from .survey import Survey, merge, survey, upper_ends
 _LARGEST_ROUND = 8192
 _BOXES_AFTER_FAILURE = 20_000
 _WITNESS_TOLERANCE = 1e-3
+_MOST_BRANCHED = 12
+"""Up to this dimension, branching takes over where rounding leaves a closed form undecided."""
 
 
 @dataclasses.dataclass
@@ -42,15 +45,21 @@ def search(function: Traced, x: np.ndarray, index_set: Region | Points, budget: 
     searcher = _Search(function, x)
     if isinstance(index_set, Points):
         searcher.check_points(np.asarray(index_set.array))
-    else:
-        searcher.branch_and_bound(domain_of(index_set), budget)
+        return searcher.found
+    if function.program.terms is not None:
+        searcher.check_terms(index_set)
+        is_decided = searcher.found.upper <= 0 or searcher.found.witness is not None
+        if is_decided or index_set.shape[0] > _MOST_BRANCHED:
+            return searcher.found
+        searcher.found = Finding()
+    searcher.branch_and_bound(domain_of(index_set), budget)
     return searcher.found
 
 
 class _Search:
     def __init__(self, function: Traced, x: Any) -> None:
         self.function, self.x = function, x
-        self.g = Evaluator(function, constant(x))
+        self.g = Evaluator(function.body(), constant(x))
         self.found = Finding()
         self.level = 0.0
 
@@ -61,6 +70,11 @@ class _Search:
             upper = upper_ends(self.g(Enclosure(ranges.point(t[:, None])))).max(axis=(0, 1))
             self._settle(upper)
             self._try_as_witnesses(t, np.broadcast_to(upper, t.shape[1]), 16)
+
+    def check_terms(self, region: Region) -> None:
+        upper, points = bound_terms(self.function, self.x, region)
+        self._settle(upper)
+        self._try_as_witnesses(points, upper, 16)
 
     def branch_and_bound(self, domain: Domain, budget: int) -> None:
         found = self.found

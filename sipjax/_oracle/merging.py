@@ -1,0 +1,152 @@
+"""Climb from many samples of a set of many dimensions, at the cost of few.
+
+Each sample first takes cheap steps along its slope. Then the highest few are finished by Newton's
+method, and every other climb that has come onto the same hill as a finished one is dropped.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.flat import Family
+from .._run import staged, xp
+from .evaluation import Peaks, nan_as_inf
+from .region import climb_regions, terrain
+
+SAME_PLACE = 1e-6
+"""In a set's own coordinates."""
+
+_SLOPE_STEPS = 25
+_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.02, 0.05, 1e-5
+"""For each coordinate. Short steps keep a climb on its own hill."""
+_LEAST_SHARE = 0.1
+_FINISHED_AT_A_TIME = 8
+_SPARE_ROUNDS = 3
+"""Of finishing, beyond those that fill every slot with a peak. Lower climbs are then dropped."""
+_CELL = 0.25
+_WAYPOINTS = np.array([0.0, 1e-3, 0.03, 0.2, 0.5, 0.8, 1.0])
+"""They crowd at the start, where a climb on a hill of its own must first go down."""
+_ROUNDING = 64 * float(np.finfo(float).eps)
+
+
+class _Climbs(NamedTuple):
+    peaks: Peaks
+    is_finished: Array
+    rounds: Array
+
+    @property
+    def waiting(self) -> Array:
+        return xp.where(self.is_finished, -xp.inf, self.peaks.values)
+
+
+def climb_samples(
+    family: Family, x: Array, starts: Peaks, are_seeds: Array, known: Peaks, tol: Array
+) -> Peaks:
+    """The highest of the `known` peaks and those above `starts`. Seeds are near theirs already."""
+    keep = len(known.values)
+    count = min(keep, _FINISHED_AT_A_TIME)
+    starts = _follow_slopes(family, x, starts, xp.where(are_seeds, 0, _SLOPE_STEPS))
+    both = jax.tree.map(lambda a, b: xp.concatenate([a, b]), known, starts)
+    slots = xp.arange(len(both.values))
+
+    def merge(peaks: Peaks, is_finished: Array, rounds: Array) -> _Climbs:
+        has_met = _has_met(family, x, peaks, is_finished, tol)
+        values = xp.where(has_met, -xp.inf, peaks.values)
+        return _Climbs(peaks._replace(values=values), is_finished, rounds)
+
+    def finish_highest(old: _Climbs) -> _Climbs:
+        values, chosen = xp.top_k(old.waiting, count)
+        highest = jax.tree.map(lambda field: field[chosen], old.peaks)._replace(values=values)
+        climbed = climb_regions(family, x, highest, _CELL, tol)
+        hits = (slots[:, None] == chosen) & (values > -xp.inf)
+        is_new = xp.any(hits, axis=1)
+        source = xp.where(is_new, len(slots) + xp.argmax(hits, axis=1), slots)
+        peaks = jax.tree.map(lambda a, b: xp.concatenate([a, b])[source], old.peaks, climbed)
+        return merge(peaks, old.is_finished | is_new, old.rounds + 1)
+
+    def goes_on(climbs: _Climbs) -> Array:
+        has_time = climbs.rounds < -(-keep // count) + _SPARE_ROUNDS
+        return has_time & (xp.max(climbs.waiting) > -xp.inf)
+
+    last = xp.while_loop(goes_on, finish_highest, merge(both, slots < keep, xp.int32(0)))
+    values, chosen = xp.top_k(xp.where(last.is_finished, last.peaks.values, -xp.inf), keep)
+    return jax.tree.map(lambda field: field[chosen], last.peaks)._replace(values=values)
+
+
+def distances_to_higher(peaks: Peaks, s: Array) -> Array:
+    """From each point to each higher one of its function, and inf to the others."""
+    values, order, lengths = peaks.values, np.arange(len(s)), xp.sum(s * s, axis=1)
+    is_higher = (values[:, None] < values) | (
+        (values[:, None] == values) & (order[:, None] > order)
+    )
+    is_higher &= peaks.member[:, None] == peaks.member
+    is_higher &= peaks.component[:, None] == peaks.component
+    squares = xp.maximum(lengths[:, None] + lengths - 2 * s @ s.T, 0.0)
+    return xp.where(is_higher, xp.sqrt(squares), xp.inf)
+
+
+@staged
+def _has_met(family: Family, x: Array, peaks: Peaks, is_finished: Array, tol: Array) -> Array:
+    """Whether g rises, and is concave, all the way to the nearest higher peak that is finished."""
+    s = jax.vmap(lambda peak: family.member(peak.member)[1]._locate(peak.points))(peaks)
+    distances = jnp.where(is_finished, distances_to_higher(peaks, s), np.inf)
+
+    def is_one_hill(peak: Peaks, start: Array, end: Array) -> Array:
+        height, region = terrain(family, x, peak)
+        values = jax.vmap(lambda share: height(region._between(start, end, share)))(_WAYPOINTS)
+        slack, lengths = tol + _ROUNDING * jnp.max(jnp.abs(values)), np.diff(_WAYPOINTS)
+        rises = values[1:] - values[:-1]
+        is_concave = rises[1:] <= (rises[:-1] + slack) * (lengths[1:] / lengths[:-1])
+        return jnp.all(rises >= -slack) & jnp.all(is_concave)
+
+    nearest = jnp.min(distances, axis=1)
+    is_joined = jax.vmap(is_one_hill)(peaks, s, s[jnp.argmin(distances, axis=1)])
+    return (nearest < SAME_PLACE) | (is_joined & (nearest < np.inf))
+
+
+class _Walk(NamedTuple):
+    s: Array
+    value: Array
+    slope: Array
+    length: Array
+    steps: Array
+
+
+@staged
+def _follow_slopes(family: Family, x: Array, starts: Peaks, max_steps: Array) -> Peaks:
+    """Projected gradient steps, with the lengths of Barzilai and Borwein."""
+
+    def walk(start: Peaks) -> Peaks:
+        height, region = terrain(family, x, start)
+        s = region._locate(start.points)
+        unit = s.size**0.5
+
+        def step(old: _Walk) -> _Walk:
+            way = old.length * old.slope / (jnp.linalg.norm(old.slope) + 1e-300)
+            s = region._project(old.s + jnp.where(jnp.isfinite(way), way, 0.0))
+            value, slope = jax.value_and_grad(height)(s)
+            value, move = nan_as_inf(value), s - old.s
+            bend = (old.slope - slope) @ move
+            secant = jnp.where(bend > 0, jnp.linalg.norm(slope) * (move @ move) / bend, np.inf)
+            length = jnp.minimum(jnp.fmin(secant, 4 * old.length), _LONGEST_STEP * unit)
+            length = jnp.where(move @ move > (_SHORTEST_STEP * unit) ** 2, length, 0.0)
+            is_better = ~(value - old.value < _LEAST_SHARE * (old.slope @ move))
+            new = _Walk(s, value, slope, length, old.steps + 1)
+            kept = old._replace(length=jnp.minimum(length, old.length / 2), steps=new.steps)
+            return xp.select(is_better, new, kept)
+
+        def goes_on(walk: _Walk) -> Array:
+            return (walk.steps <= max_steps) & (walk.length > 0) & (walk.value < np.inf)
+
+        # The first step has no slope to follow, and only evaluates the start.
+        length = jnp.where(start.values > -np.inf, _FIRST_STEP * unit, 0.0)
+        first = _Walk(s, jnp.array(-np.inf), jnp.zeros_like(s), length, jnp.int32(0))
+        first = step(first)._replace(length=length)
+        last = lax.while_loop(goes_on, step, first)
+        points = jnp.where(last.steps > 1, region._place(last.s), start.points)
+        return start._replace(points=points, values=jnp.where(length > 0, last.value, -np.inf))
+
+    return jax.vmap(walk)(starts)
