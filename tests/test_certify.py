@@ -51,6 +51,17 @@ PEAKS = {
     "half circle": (sip.Interval(-1, 1), lambda t: jnp.sqrt(1 - t**2) + t, np.sqrt(2)),
     "sinc": (sip.Interval(-3, 2), jnp.sinc, 1),
     "table": (sip.Interval(0, 1), lambda t: jnp.interp(t, KNOTS, HEIGHTS), HEIGHTS.max()),
+    "table of integers": (
+        sip.Interval(-1, 1),
+        lambda t: jnp.interp(t, np.array([-1, 0, 1]), np.array([1, 2, 0]), right=0.0),
+        2,
+    ),
+    "bins": (
+        sip.Interval(0, 1),
+        lambda t: jnp.digitize(t, KNOTS) - jnp.searchsorted(KNOTS + t, 0.5, method="sort") + t,
+        13,
+    ),
+    "hypot": (sip.Interval(-1, 1), lambda t: 1 - jnp.hypot(t, 0), 1),
     "staircase": (
         sip.Interval(0, 1),
         lambda t: jnp.asarray(HEIGHTS)[jnp.floor(11 * t).astype(int)],

@@ -86,12 +86,22 @@ def _gaps(knots: Any) -> np.ndarray:
     return np.full(1, np.nan) if isinstance(knots, Enclosure) else np.diff(knots.astype(float))
 
 
-def _search_sorted(knots: Any, t: Any, side: Any) -> Enclosure | None:
-    if not np.all(_gaps(knots) >= 0) or not np.all(np.abs(knots) < 2.0**53):
-        return None
+def _search_sorted(knots: Any, t: Any, side: Any) -> Enclosure:
     t = _enclosed(t).tight()
+    if not np.all(_gaps(knots) >= 0) or not np.all(np.abs(knots) < 2.0**53):
+        return _count_below(_enclosed(knots), t, side)
     counts = t.range.map(lambda end: np.searchsorted(knots, end, side).astype(float))
     return branches.discrete(counts, Range(0.0, float(len(knots))), t)
+
+
+def _count_below(knots: Enclosure, t: Enclosure, side: str) -> Enclosure:
+    """For a table that moves. Unless it is in order, a bisection may end anywhere."""
+    is_sorted = branches.at_most(knots[:-1], knots[1:]).range.lo.all(axis=0)
+    column = knots.reshape(knots.shape + (1,) * len(t.shape))
+    compare = branches.less if side == "left" else branches.at_most
+    counts = compare(column, t).range.map(lambda end: end.sum(axis=0))
+    anywhere = Range(0.0, float(knots.shape[0]))
+    return branches.discrete(ranges.where(is_sorted, counts, anywhere), anywhere, t)
 
 
 def _interp(t: Any, knots: Any, heights: Any, left: Any = None, right: Any = None) -> Any:
@@ -132,15 +142,20 @@ def _broken_line(t: Enclosure, knots: np.ndarray, heights: Any) -> Enclosure:
     return result
 
 
+def _with_right(interp: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda t, knots, heights, right: interp(t, knots, heights, right=right)
+
+
 _CANDIDATES: dict[str, list[tuple[Callable[..., Any], Callable[..., Enclosure | None]]]] = {
     "sinc": [(jnp.sinc, _sinc)],
     "hypot": [(jnp.hypot, _hypot)],
-    "_interp": [(jnp.interp, _interp)],
+    "_interp": [(jnp.interp, _interp), (_with_right(jnp.interp), _with_right(_interp))],
     "searchsorted": [
         (
-            functools.partial(jnp.searchsorted, side=side),
+            functools.partial(jnp.searchsorted, side=side, method=method),
             functools.partial(_search_sorted, side=side),
         )
+        for method in ("scan", "scan_unrolled", "sort", "compare_all")
         for side in ("left", "right")
     ],
 }
