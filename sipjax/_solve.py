@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from . import _progress
 from ._derivative import minimizer, minimum
+from ._methods.confirmation import confirmed
 from ._methods.exchange import Exchange, solve_exchange
 from ._methods.solution import Solution
 from ._methods.thesis import solve_thesis
@@ -101,7 +102,7 @@ def solve_member(flat: Flat, x0: Floats, settings: Settings) -> Result:
     tol, static = np.asarray(settings.tol), _static(flat, settings)
     if is_on_jax():
         return _differentiable(flat, x0, tol, **static)
-    return solve_exchange(flat, x0, tol, None, **static)[0]
+    return confirmed(flat, solve_exchange(flat, x0, tol, None, **static)[0])
 
 
 def _static(flat: Flat, settings: Settings) -> dict[str, Any]:
@@ -117,13 +118,13 @@ def _run(
     def run(start: Floats, seeds: Seeds | None = None) -> Result:
         nonlocal solution
         if not isinstance(settings.method, Exchange):
-            return _thesis(flat, start, float(tol), seeds, settings)
+            return confirmed(flat, _thesis(flat, start, float(tol), seeds, settings))
         given = flat, start, np.asarray(tol, float), seeds if any(seeds or ()) else None
         if settings.progress or _is_long(flat, settings.method):
             result, solution = solve_exchange(*jax.tree.map(as_host, given), **static)
         else:
             result, solution = _whole.as_it_comes(*given, **static, keeps_solution=needs_solution)
-        return result
+        return confirmed(flat, result)
 
     result = solve_until_proved(flat, x0, run, tol) if settings.certify else run(x0)
     if result.certificate is None:
@@ -149,6 +150,7 @@ def _whole(*given: Any, keeps_solution: bool, **static: Any) -> tuple[Result, So
 @staged
 def _differentiable(flat: Flat, x0: Array, tol: Array, **static: Any) -> Result:
     result, solution = solve_exchange(*lax.stop_gradient((flat, x0, tol)), None, **static)
+    result = confirmed(lax.stop_gradient(flat), result)
     return _with_derivatives(flat, result, solution, lambda rule, value, *rest: rule(value, *rest))
 
 

@@ -77,7 +77,7 @@ MISTAKES = [
     (lambda: bounded((np.zeros(2), None)), ValueError, "lower bound has shape"),
     (lambda: bounded([(0, 1)] * 3), TypeError, r"\(lower, upper\)"),
     (lambda: Interval(1, 0), ValueError, "lo > hi"),
-    (lambda: Interval(0, np.inf), ValueError, "finite"),
+    (lambda: Interval(np.inf, np.inf), ValueError, "finite"),
     (lambda: Interval([0, 0], [1, 1]), ValueError, "Box"),
     (lambda: sip.Box([0, 0], [1, 1, 1]), ValueError, "one length"),
     (lambda: sip.Ball([0, 0], -1), ValueError, "radius"),

@@ -11,7 +11,9 @@ from scipy import optimize
 
 import sipjax as sip
 from sipjax._model.flat import flatten
-from sipjax._oracle import plan_grid, region, search
+from sipjax._model.status import Reason
+from sipjax._oracle import Peaks, plan_grid, region, search
+from sipjax._oracle.confirm import confirm
 from sipjax._oracle.curvature import slopes_and_bends
 from sipjax._run import running
 
@@ -136,6 +138,26 @@ def test_a_smooth_concave_function_on_a_ball_needs_few_climbs_and_no_ellipsoid(m
     )
     assert peaks.values[peaks.values > -np.inf] == pytest.approx([dual.fun], abs=1e-11)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize(
+    ("height", "top", "short"),
+    [
+        (lambda t: -jnp.sum((t - 0.3) ** 2), [0.3] * 4, [0.3, 0.3, 0.301, 0.3]),
+        (lambda t: t[0] ** 2 - t[1:] @ t[1:] - 1, [1, 0, 0, 0], [0] * 4),
+        (lambda t: -9 * jnp.abs(t[0] - t[1]) - (t[0] - 0.3) ** 2, [0.3] * 4, [0.29] * 4),
+    ],
+    ids=["flank", "saddle", "ridge"],
+)
+def test_an_active_point_that_is_no_local_maximum_is_disputed(height, top, short):
+    problem = problem_of(sip.Box(-np.ones(4), 1), lambda x, t: height(t) - x[0])
+    (family,) = flatten(problem, np.zeros(1), ())[0].families
+    for point, reason in (top, Reason.RUNNING), (short, Reason.UNSETTLED_PEAK):
+        points, zero = np.array([point], float), np.zeros(1, np.int32)
+        x = np.array([height(points[0])])
+        with running(False):
+            verdict = confirm(family, x, Peaks(zero, zero, points, np.zeros(1)), np.zeros(()))
+        assert verdict.reason == reason
 
 
 SHEKEL = Hills(

@@ -11,7 +11,7 @@ from .._model.flat import Family, Flat
 from .._model.inputs import Floats
 from .._model.layout import ravel
 from .._model.result import Result
-from .._model.sets import Region
+from .._model.sets import Interval, Region
 from .._model.status import Reason, Status, Verdict
 from .._oracle import Peaks, peak_values, plan_grid
 from .._oracle.search import no_peaks
@@ -73,6 +73,8 @@ def _add_witness(
 
 @staged
 def _nearest_point(region: Region, t: Floats) -> Floats:
+    if isinstance(region, Interval):
+        return jax.numpy.clip(t, region.lo, region.hi)
     return region._place(region._locate(t))
 
 

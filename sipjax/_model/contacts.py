@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._run import is_traced
+from .._run import is_traced, staged
 from .flat import Family, Flat
+from .sets import Unbounded
 
 
 class Active(NamedTuple):
@@ -40,6 +42,8 @@ class _Group(eqx.Module):
 
     @classmethod
     def of(cls, family: Family, touches: Touches) -> "_Group":
+        if isinstance(family.example_set, Unbounded):
+            touches = touches._replace(multipliers=touches.multipliers * _weights(family, touches))
         is_plain = family.example_set.shape == (0,)
         return cls(touches, family.owners, family.program.size if is_plain else None)
 
@@ -78,6 +82,17 @@ class Contacts(eqx.Module):
                     hits = touches.component[..., None] == xp.arange(group.plain_size)
                     parts[owner].append(_plain(xp, xp.sum(hits * weights[..., None], axis=-2)))
         return tuple(_join(xp, part, axis) for part in parts)
+
+
+@staged
+def _weights(family: Family, touches: Touches) -> Array:
+    """A method's multipliers belong to the damped function, and the user's to g."""
+
+    def weight(member: Array, component: Array, t: Array) -> Array:
+        damping: Any = family.member(member)[0].damping
+        return damping(t)[component]
+
+    return jax.vmap(weight)(*touches[:3])
 
 
 def _plain(xp: Any, multipliers: Array) -> Active:

@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from .._run import is_traced, running, staged, xp
+from .horizon import fit_horizon
 from .inputs import Floats, PyTree, require_x64
 from .layout import Layout, ravel
 from .limits import MAX_SEARCHED_DIMENSION
 from .problem import Equality, ForAll, Problem, label
 from .program import Program, Traced
-from .sets import Points, Region, pieces
+from .sets import Interval, Points, Region, pieces
 from .status import OBJECTIVE, Reason
 from .structure import Shape
 from .tracing import Request, trace_all
@@ -138,6 +139,12 @@ def flatten(
         requests.append(Request(function, t_shape, "constraint", text))
     objective, *traces = trace_all(requests, layout, args, may_reuse=not for_proof)
 
+    lower = layout.broadcast(problem.bounds[0], -np.inf, "The lower bound")
+    upper = layout.broadcast(problem.bounds[1], np.inf, "The upper bound")
+    known = not is_traced((lower, upper))
+    if known:
+        _check_bounds(lower, upper)
+
     equalities: dict[int, Traced] = {}
     groups: dict[Hashable, list[tuple[Member, int]]] = {}
     for owner, (constraint, traced) in enumerate(zip(problem.constraints, traces, strict=True)):
@@ -148,15 +155,13 @@ def flatten(
         for piece in pieces(constraint.index_set) if isinstance(constraint, ForAll) else [NO_INDEX]:
             _check_dimension(traced, piece, labels[owner])
             size = piece.shape if isinstance(piece, Region) else piece.array.shape
-            key = traced.program, type(piece), size
-            groups.setdefault(key, []).append(((traced, piece), owner))
+            member: Member = traced, piece
+            if isinstance(piece, Interval) and any(piece._is_open):
+                member = fit_horizon(traced, piece, x, lower, upper)
+            key = traced.program, jax.tree.structure(piece), size
+            groups.setdefault(key, []).append((member, owner))
     families = tuple(Family.of(*zip(*group, strict=True)) for group in groups.values())
 
-    lower = layout.broadcast(problem.bounds[0], -np.inf, "The lower bound")
-    upper = layout.broadcast(problem.bounds[1], np.inf, "The upper bound")
-    known = not is_traced((lower, upper))
-    if known:
-        _check_bounds(lower, upper)
     below, above = _maybe_finite(lower), _maybe_finite(upper)
     may_fix = bool(np.any(lower == upper)) if known else bool(set(below) & set(above))
     outline = Outline(layout, labels, tuple(equalities), below, above, may_fix)

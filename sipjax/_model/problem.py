@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .inputs import PyTree, as_floats, is_number_list
-from .sets import IndexSet, check_index_set
+from .sets import IndexSet, check_index_set, has_subnormal_limit
 
 Function = Callable[..., Any]
 
@@ -96,7 +96,10 @@ def label(position: int, constraint: Constraint) -> str:
     """How messages refer to a constraint."""
     function: Any = constraint.h if isinstance(constraint, Equality) else constraint.g
     name = constraint.name or getattr(getattr(function, "func", function), "__name__", "<lambda>")
-    return f"constraint {position}" + ("" if name == "<lambda>" else f" ({name!r})")
+    text = f"constraint {position}" + ("" if name == "<lambda>" else f" ({name!r})")
+    if isinstance(constraint, ForAll) and has_subnormal_limit(constraint.index_set):
+        return f"{text} (whose set has a subnormal limit, which compiled code reads as 0)"
+    return text
 
 
 def _as_pytree(function: Any, name: str) -> Function:

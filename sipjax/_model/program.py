@@ -10,14 +10,14 @@ import hashlib
 import operator
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._run import is_traced, jaxprs, staged
+from .._run import is_traced, jaxprs, staged, xp
 from .._run.cache import BYTES_PER_EQUATION, CACHE
 from .._run.jaxprs import Body
 from . import replacements, structure
@@ -53,15 +53,33 @@ class Program:
         return hashlib.sha1(re.sub(r" at 0x\w+", "", repr(self.recipe)).encode()).digest()
 
 
+class Damping(NamedTuple):
+    """Positive weights that cancel the power of |t - start| which each entry follows past a knee.
+
+    `knees` and `powers` have a row for each side of `start`.
+    """
+
+    start: Any
+    knees: Any
+    powers: Any
+
+    def __call__(self, t: Any) -> Array:
+        """One weight for each entry of g."""
+        offset = t - self.start
+        knees, powers = (xp.where(offset < 0, rows[0], rows[1]) for rows in self[1:])
+        return (1 + (offset / knees) ** 2) ** (-powers / 2)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function of the flat x and one t that returns a vector."""
+    """A function of the flat x and one t that returns a vector, times its `damping` if called."""
 
     program: Program = dataclasses.field(metadata={"static": True})
     arrays: tuple[Any, ...]
     scalars: Any
     args: tuple[Any, ...]
+    damping: Damping | None = None
 
     def __call__(self, x: Any, t: Any = None) -> Array:
         return _evaluate(self, x, np.zeros(0) if t is None else t)
@@ -85,7 +103,8 @@ class Traced:
 
 @staged
 def _evaluate(function: Traced, x: Array, t: Array) -> Array:
-    return function.as_written(x, t, apply=replacements.apply)[0]
+    values = function.as_written(x, t, apply=replacements.apply)[0]
+    return values if function.damping is None else values * function.damping(t)
 
 
 def separate(closed: Any, *, has_vector_t: bool = False) -> Traced:

@@ -1,4 +1,4 @@
-"""The compact sets that t runs over."""
+"""The sets that t runs over."""
 
 import abc
 from typing import Any
@@ -8,11 +8,13 @@ import numpy as np
 from jax import Array
 
 from .._run import is_traced, xp
-from .inputs import Floats, as_count, as_finite
+from .inputs import Floats, as_count, as_finite, as_floats
 from .limits import MAX_GRID_POINTS, MAX_SET_DIMENSION
 
 _EPS = float(np.finfo(float).eps)
 _ON_EDGE = 1e-11
+_EVEN_FOLDS = 16
+"""An unbounded interval's grid keeps its density over about this many factors of e."""
 
 
 class IndexSet(eqx.Module):
@@ -115,19 +117,68 @@ class _Brick(Region):
 
 
 class Interval(_Brick):
-    """The scalars lo <= t <= hi."""
+    """The finite scalars lo <= t <= hi. `lo` may be -inf and `hi` inf, unless it is traced."""
+
+    _is_open: tuple[bool, bool] = eqx.field(static=True, repr=False)
 
     def __init__(self, lo: Any, hi: Any) -> None:
-        self.lo, self.hi = as_finite(lo, "Interval's lo"), as_finite(hi, "Interval's hi")
+        self.lo, self.hi = as_floats(lo, "Interval's lo"), as_floats(hi, "Interval's hi")
         if self.lo.ndim or self.hi.ndim:
             raise ValueError("Interval's lo and hi must be scalars. For a vector t, use Box.")
+        self._is_open = _is_open(self.lo, -np.inf, "lo"), _is_open(self.hi, np.inf, "hi")
         self._check_order()
+
+    @property
+    def _anchor(self) -> Array:
+        """The point from which an unbounded interval is measured."""
+        return xp.zeros(()) if all(self._is_open) else self.hi if self._is_open[0] else self.lo
+
+    def _extent(self, t: Array) -> Array:
+        """The length of an interval whose even grid would be about as fine as this one's at t."""
+        return xp.sqrt((t - self.lo) * (self.hi - t))
 
     def _place(self, s: Array) -> Array:
         return super()._place(s[..., 0])
 
     def _locate(self, t: Array) -> Array:
         return super()._locate(t)[..., None]
+
+
+class Unbounded(Interval):
+    """An Interval with an infinite limit, whose coordinates reach the `horizons` on either side.
+
+    They are even within `unit` of the anchor, then logarithmic, and at last sparser still.
+    """
+
+    unit: Floats
+    horizons: Floats
+
+    def __init__(self, interval: Interval, unit: Floats, horizons: Floats) -> None:
+        self.lo, self.hi, self._is_open = interval.lo, interval.hi, interval._is_open
+        self.unit, self.horizons = unit, horizons
+
+    def _level(self, offset: Array) -> Array:
+        return xp.arcsinh(xp.arcsinh(offset / self.unit) / _EVEN_FOLDS)
+
+    @property
+    def _levels(self) -> tuple[Array, Array]:
+        return self._level(-self.horizons[..., 0]), self._level(self.horizons[..., 1])
+
+    def _place(self, s: Array) -> Array:
+        first, last = self._levels
+        level = (1 - s[..., 0]) * first + s[..., 0] * last
+        return self._anchor + self.unit * xp.sinh(_EVEN_FOLDS * xp.sinh(level))
+
+    def _locate(self, t: Array) -> Array:
+        """Past a horizon, the coordinate is outside [0, 1]."""
+        first, last = self._levels
+        return ((self._level(t - self._anchor) - first) / (last - first))[..., None]
+
+    def _extent(self, t: Array) -> Array:
+        return _EVEN_FOLDS * xp.hypot(self.unit, t - self._anchor)
+
+    def _is_valid(self) -> Array:
+        return xp.isfinite(self._anchor)
 
 
 class Box(_Brick):
@@ -302,6 +353,20 @@ def check_index_set(value: Any, name: str) -> None:
             f"{name} must be an Interval, Box, Ball, Simplex, Points or Union, "
             f"not a {type(value).__name__}. For lo <= t <= hi, write Interval(lo, hi)."
         )
+
+
+def _is_open(limit: Floats, infinity: float, name: str) -> bool:
+    if is_traced(limit) or np.isfinite(limit):
+        return False
+    if limit != infinity:
+        raise ValueError(f"Interval's {name} is {limit}. Give a finite value, or {infinity}.")
+    return True
+
+
+def has_subnormal_limit(index_set: IndexSet) -> bool:
+    limits = [v for s in pieces(index_set) if isinstance(s, _Brick) for v in (s.lo, s.hi)]
+    sizes = (np.abs(limit) for limit in limits if isinstance(limit, np.ndarray | np.generic))
+    return any(((size > 0) & (size < np.finfo(float).tiny)).any() for size in sizes)
 
 
 def _check_vector(array: Floats, name: str) -> None:

@@ -44,6 +44,8 @@ class Reason(enum.IntEnum):
     NO_PROGRESS = 51
     NO_INTERIOR = 52
     INTERRUPTED = 53
+    UNSETTLED_PEAK = 56
+    OPEN_TAIL = 57
     GRID_EXHAUSTED = 58
     MAX_STEPS = 60
     SCHEDULE_ENDED = 68
@@ -88,8 +90,8 @@ _MESSAGES = {
         "the unused branch of a xp.where, and give that branch a safe argument."
     ),
     Reason.INVALID_SET: (
-        "The index set of {who} has lo > hi, a negative radius or a limit that is not finite. "
-        "Check the values that its limits are computed from."
+        "The index set of {who} has lo > hi, a negative radius or a traced limit that is not "
+        "finite. Check the values that its limits are computed from."
     ),
     Reason.NONFINITE_START: "x0 holds NaN or infinity. Give finite values.",
     Reason.ROUNDING: (
@@ -103,6 +105,15 @@ _MESSAGES = {
     Reason.NO_INTERIOR: (
         "This method needs a strictly feasible point, and {who} leaves no room for one{at}. "
         'Use method="exchange".'
+    ),
+    Reason.UNSETTLED_PEAK: (
+        "The search did not reach the top of a peak: {who} is violated uphill of an active "
+        "point{at}. Smooth its kinks in t, or use certify=True."
+    ),
+    Reason.OPEN_TAIL: (
+        "The supremum of {who} on its unbounded interval could not be established: it is positive, "
+        "still rising or oscillating too fast{at}. Solve again from the returned x, loosen tol, "
+        "or give the interval a finite limit, such as one period."
     ),
     Reason.GRID_EXHAUSTED: (
         "The pure grid would need too many points to keep {who} feasible{at}. Loosen tol, or "

@@ -71,7 +71,7 @@ def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Ar
     """Differences in t cost no more than derivatives, and make nothing of a kink or an end."""
     interval, t = family.sets(peaks.member), peaks.points
     below, above = t - interval.lo, interval.hi - t
-    spacing = xp.minimum(xp.sqrt(below * above) / (10 * grid.coarse), xp.minimum(below, above))
+    spacing = xp.minimum(interval._extent(t) / (10 * grid.coarse), xp.minimum(below, above))
     points = xp.clip(t + np.c_[[-1.0, 0.0, 1.0, 0.5]] * spacing, interval.lo, interval.hi)
     values, slopes = tangents(family, x, repeated(peaks, points))
     values, slopes = values.reshape(points.shape), slopes.reshape(*points.shape, x.size)

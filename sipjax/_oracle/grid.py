@@ -11,7 +11,7 @@ from jax import Array
 
 from .._model.flat import Family
 from .._model.limits import MAX_GRID_POINTS
-from .._model.sets import Points
+from .._model.sets import Points, Unbounded
 from .._run import xp
 from .evaluation import nan_as_inf, values_of_members
 
@@ -20,6 +20,8 @@ _SAMPLES_PER_START = 8
 """Above a lattice's dimensions, a climb starts from the best of each run of this many samples."""
 _SAMPLES = 1024
 """Of the coarse sample. No affordable number fills many dimensions, so it hardly grows."""
+_POINTS_PER_TAIL = 1024
+"""An unbounded interval spans some 15 decades, and each should have as many as a short grid."""
 _CHUNK_ENTRIES = 2**19
 
 
@@ -149,6 +151,8 @@ def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid
         keep = min(functions * total, 2 * variables + 8)
     else:
         dimension = index_set._dimension
+        if isinstance(index_set, Unbounded) and not points:
+            points = sum(index_set._is_open) * max(_POINTS_PER_TAIL, 24 * variables)
         coarse, fine = _counts(dimension, variables, points)
         per_variable = 1 if dimension == 1 else 2
         keep = per_variable * variables + 2 + min(2 * (functions - 1), variables + 8)

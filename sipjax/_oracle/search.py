@@ -135,9 +135,8 @@ def _climb(
 
         intervals = family.sets(starts.member)
         # Invert the spacing of the nodes, to find the cell on either side of t.
-        index = (count - 1) * (
-            0.5 - xp.sin(xp.arcsin(1 - 2 * intervals._locate(starts.points)) / 3)
-        )
+        s = xp.clip(intervals._locate(starts.points), 0.0, 1.0)
+        index = (count - 1) * (0.5 - xp.sin(xp.arcsin(1 - 2 * s) / 3))
         left, right = (intervals._place(node(index + side, count)) for side in (-1, 1))
         left, right = xp.minimum(left, starts.points), xp.maximum(right, starts.points)
         points, values = climb_line(evaluate, left, starts.points, right, wanted, accuracy)

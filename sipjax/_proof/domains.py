@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._model.sets import Ball, Region, Simplex
+from .._model.sets import Ball, Region, Simplex, Unbounded
 from . import ranges
 from .branches import ONE
-from .enclosure import Enclosure, constant
+from .enclosure import Enclosure, Unsupported, constant
 from .ranges import EPS, Array, Range
 
 
@@ -48,6 +48,8 @@ def domain_of(region: Region) -> Domain:
     if isinstance(region, Simplex):
         corner = np.ones((region.dim, 1))
         return Domain(0 * corner, corner, _onto_simplex, lambda t: t.sum() - ONE, is_surface=True)
+    if isinstance(region, Unbounded):
+        raise Unsupported("an unbounded interval")
     brick: Any = region
     return Domain(np.asarray(brick.lo).reshape(-1, 1), np.asarray(brick.hi).reshape(-1, 1))
 

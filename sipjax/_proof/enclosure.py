@@ -23,7 +23,7 @@ JUMP = 2
 """The value depends on a choice that may go both ways in the box."""
 
 Form = Any
-"""A Taylor model or a Slope. The two have the same methods, and one evaluation uses one kind."""
+"""A Taylor model, a Slope or a Growth. They have the same methods, and are never mixed."""
 
 
 class Unsupported(Exception):
@@ -44,6 +44,11 @@ class Enclosure:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.range.lo.shape[:-2]
+
+    @property
+    def is_finite(self) -> Array:
+        """Where the form shows that the value is finite, even if its range is unbounded."""
+        return getattr(self.form, "is_finite", np.False_)
 
     def has(self, flag: int) -> Array:
         return np.zeros(self.range.lo.shape, bool) if self.flags is None else self.flags & flag > 0
@@ -90,7 +95,7 @@ class Enclosure:
         if _is_bounded(total.range):
             return total
         opposed = ((a.hi == np.inf) & (b.lo == -np.inf)) | ((a.lo == -np.inf) & (b.hi == np.inf))
-        return total.flag(opposed, UNDEFINED)
+        return total.flag(opposed & ~total.is_finite, UNDEFINED)
 
     def __sub__(self, other: "Enclosure") -> "Enclosure":
         return self + -other
@@ -103,20 +108,23 @@ class Enclosure:
         if self is other or (_is_bounded(a) and _is_bounded(b)):
             return product
         clash = (np.isinf(a.magnitude) & b.contains(0)) | (np.isinf(b.magnitude) & a.contains(0))
-        return product.flag(clash, UNDEFINED)
+        return product.flag(clash & ~product.is_finite, UNDEFINED)
 
     def __truediv__(self, other: "Enclosure") -> "Enclosure":
         other = other.tight()
         a, b = self.range, other.range
         left, right = forms(self, other.apply(RECIPROCAL))
         form = left and left.multiply(a, right, RECIPROCAL.image(b))
-        clash = b.contains(0) | (np.isinf(a.magnitude) & np.isinf(b.magnitude))
-        return derived(ranges.divide(a, b), form, self, other).flag(clash, UNDEFINED)
+        quotient = derived(ranges.divide(a, b), form, self, other)
+        clash = np.isinf(a.magnitude) & np.isinf(b.magnitude) & ~quotient.is_finite
+        return quotient.flag(clash | b.contains(0), UNDEFINED)
 
     def apply(self, function: Function) -> "Enclosure":
         argument = self.tight()
         value, (first, last) = argument.range, function.domain
         outside = (value.lo < first) | (value.hi > last)
+        if first == -HUGE:
+            outside = outside & ~argument.is_finite
         if outside.any():
             value = value.clip(first, last)
         form = argument.form and argument.form.compose(function, value)
@@ -127,14 +135,15 @@ class Enclosure:
         if self.shape[0] == 0:
             return constant(np.zeros(self.shape[1:]))
         total = fold(Enclosure.__add__, self.without_form())
-        return Enclosure(total.range, self.form and self.form.sum(), total.flags)
+        return _with_form(total, self.form and self.form.sum(), self)
 
     def dot(self, other: "Enclosure") -> "Enclosure":
         """The product, summed over the leading axis."""
         a = self.without_form()
         total = (a * (a if self is other else other.without_form())).sum()
         left, right = forms(self, other)
-        return Enclosure(total.range, left and left.dot(a.range, right, other.range), total.flags)
+        form = left and left.dot(a.range, right, other.range)
+        return _with_form(total, form, self, other)
 
     def without_form(self) -> "Enclosure":
         return Enclosure(self.range, None, self.flags)
@@ -161,6 +170,17 @@ def derived(value: Range, form: Form, *sources: Enclosure) -> Enclosure:
     return Enclosure(
         value, form, functools.reduce(np.bitwise_or, flags, np.zeros_like(value.lo, int))
     )
+
+
+def _with_form(total: Enclosure, form: Form, *terms: Enclosure) -> Enclosure:
+    """A sum that was taken without forms. If its own shows it finite, no infinities clashed."""
+    result = Enclosure(total.range, form, total.flags)
+    if total.flags is None or not np.any(result.is_finite):
+        return result
+    is_sound = result.is_finite
+    for term in terms:
+        is_sound = is_sound & ~term.has(UNDEFINED).any(axis=0)
+    return Enclosure(total.range, form, np.where(is_sound, total.flags & ~UNDEFINED, total.flags))
 
 
 def forms(*values: Enclosure) -> list[Form]:

@@ -24,6 +24,8 @@ class Function(NamedTuple):
     image: Callable[[Range], Range]
     derivatives: Callable[[Range, int], list[Range]]
     domain: tuple[float, float] = (-np.inf, np.inf)
+    exponent: Range | None = None
+    """Of a function that is a power."""
 
 
 def padded(lo: Array, hi: Array) -> Range:
@@ -88,7 +90,7 @@ def power_of(exponent: Range) -> Function:
             found.append(rough_multiply(factor, power(x, ranges.subtract(exponent, point(k + 1)))))
         return found
 
-    return Function(lambda x: power(x, exponent), derivatives, (0.0, np.inf))
+    return Function(lambda x: power(x, exponent), derivatives, (0.0, np.inf), exponent)
 
 
 def _inverse(x: Range) -> Range:
@@ -180,8 +182,10 @@ SIN = Function(_sin, _sin_derivatives, (-ranges.HUGE, ranges.HUGE))
 COS = Function(_cos, lambda x, n: _sin_derivatives(x, n + 1)[1:], SIN.domain)
 SINH = Function(_sinh, _sinh_derivatives)
 COSH = Function(_cosh, lambda x, n: _sinh_derivatives(x, n + 1)[1:])
-SQRT = Function(ranges.sqrt, _sqrt_derivatives, LOG.domain)
-RECIPROCAL = Function(_inverse, lambda x, n: _power_derivatives(_inverse(x), x, -1, n))
+SQRT = Function(ranges.sqrt, _sqrt_derivatives, LOG.domain, point(0.5))
+RECIPROCAL = Function(
+    _inverse, lambda x, n: _power_derivatives(_inverse(x), x, -1, n), exponent=point(-1.0)
+)
 ATAN = _recurring(increasing(np.arctan), _atan_start, lambda k: (-2 * k, -k * (k - 1)))
 ASIN = _recurring(increasing(np.arcsin), _asin_start, lambda k: (2 * k - 1, (k - 1) ** 2), (-1, 1))
 ERF = _recurring(_erf, _erf_start, lambda k: (-2, -2 * (k - 1)))

@@ -5,24 +5,28 @@ that rules out a proof. It then follows the highest point, so that the witness i
 """
 
 import dataclasses
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
 from .._model.program import Traced
-from .._model.sets import Points, Region
+from .._model.sets import Points, Region, Unbounded
 from . import ranges
 from .affine import bound_terms
 from .domains import Domain, domain_of
 from .enclosure import Enclosure, constant
 from .evaluator import Evaluator
+from .growth import bound_tail
 from .splitting import can_split, children, fewest_halvings, grid
 from .survey import Survey, merge, survey, upper_ends
 
 _LARGEST_ROUND = 8192
 _BOXES_AFTER_FAILURE = 20_000
 _WITNESS_TOLERANCE = 1e-3
+_STRETCHES = 2.0 ** np.arange(16, 400, 12)
+"""Boxes resolve only a rounding error of their domain's limits, so a long one is cut at these."""
 _MOST_BRANCHED = 12
 """Up to this dimension, branching takes over where rounding leaves a closed form undecided."""
 
@@ -38,6 +42,8 @@ class Finding:
     """The constraint at the witness, as JAX computes it."""
     doubt: Any = None
     """A t near which the bound stays positive."""
+    open_tail: float | None = None
+    """The infinity toward which no bound was found."""
 
 
 def search(function: Traced, x: np.ndarray, index_set: Region | Points, budget: int) -> Finding:
@@ -45,6 +51,9 @@ def search(function: Traced, x: np.ndarray, index_set: Region | Points, budget: 
     searcher = _Search(function, x)
     if isinstance(index_set, Points):
         searcher.check_points(np.asarray(index_set.array))
+        return searcher.found
+    if isinstance(index_set, Unbounded):
+        searcher.check_unbounded(index_set, budget)
         return searcher.found
     if function.program.terms is not None:
         searcher.check_terms(index_set)
@@ -58,7 +67,7 @@ def search(function: Traced, x: np.ndarray, index_set: Region | Points, budget: 
 
 class _Search:
     def __init__(self, function: Traced, x: Any) -> None:
-        self.function, self.x = function, x
+        self.function, self.x = dataclasses.replace(function, damping=None), x
         self.g = Evaluator(function.body(), constant(x))
         self.found = Finding()
         self.level = 0.0
@@ -76,13 +85,32 @@ class _Search:
         self._settle(upper)
         self._try_as_witnesses(points, upper, 16)
 
+    def check_unbounded(self, interval: Unbounded, budget: int) -> None:
+        """Bound each tail as a whole, and branch on what lies before it, stretch by stretch."""
+        anchor, edges = float(interval._anchor), []
+        for direction, is_open, horizon in zip(
+            (-1, 1), interval._is_open, interval.horizons, strict=True
+        ):
+            if not is_open:
+                continue
+            tail = bound_tail(self.g, direction, direction * anchor)
+            if tail is None:
+                # No proof is left to find, but a witness may be.
+                self.found.open_tail = direction * np.inf
+                tail = direction * anchor + float(horizon), np.inf
+            self._settle(np.array(tail[1]))
+            inner = anchor + direction * float(interval.unit) * _STRETCHES
+            edges += [*inner[direction * inner < tail[0]], direction * tail[0]]
+        for lo, hi in itertools.pairwise(np.unique([anchor, *edges])):
+            self.branch_and_bound(Domain(np.full((1, 1), lo), np.full((1, 1), hi)), budget)
+
     def branch_and_bound(self, domain: Domain, budget: int) -> None:
         found = self.found
         lo, hi = grid(domain, self.g.round_size)
-        if lo.shape[1] > budget:
+        if found.boxes + lo.shape[1] > budget:
             found.upper = np.inf
             return
-        found.boxes = lo.shape[1]
+        found.boxes += lo.shape[1]
         stack = [survey(self.g, domain, lo, hi)]
         while found.value < np.inf and (parents := self._next_parents(stack, domain)):
             lo, hi, origins = children(self.g, domain, parents)

@@ -99,7 +99,12 @@ def _explain(found: Finding, label: str, owner: int, max_boxes: int) -> _Failure
         message = f"Violated: {label} is {value}{_place('at', found.witness)}."
         witness = found.witness[()] if found.witness.size else None
         return _Failure(found.value if is_finite else np.inf, message, owner, witness)
-    if found.doubt is None:
+    if found.open_tail is not None:
+        reason = (
+            f"{label} could not be bounded as t goes to {found.open_tail}, and no violation was "
+            "found. Cancel its leading terms by hand, or give the interval a finite limit"
+        )
+    elif found.doubt is None:
         reason = (
             f"the budget of max_boxes={max_boxes:,} ran out on {label}, with its bound at "
             f"{found.upper:.3g}. Raise max_boxes, or move x further inside the feasible set"

@@ -9,9 +9,10 @@ import numpy as np
 import sipjax as sip
 
 from .._run import evaluate
-from ._geometry import sample
+from ._geometry import is_unbounded, sample, sample_unbounded
 
 _MARK: dict[str, Any] = {"marker": "o", "linestyle": "", "color": "C3", "clip_on": False}
+_WIDEST_EVEN = 30
 
 
 def get_axes(ax: Any) -> Any:
@@ -38,7 +39,8 @@ def draw_over_set(index_set: Any, function: Callable, active: Any, label: str, a
     def entries(t: Any) -> Any:
         return jax.numpy.hstack(jax.tree.map(jax.numpy.ravel, jax.tree.leaves(function(t))))
 
-    points = [sample(piece) for piece in pieces]
+    tails = {i: sample_unbounded(p, marks) for i, p in enumerate(pieces) if is_unbounded(p)}
+    points = [tails[i][0] if i in tails else sample(piece) for i, piece in enumerate(pieces)]
     values = [np.asarray(evaluate(jax.vmap(entries), t)) for t in points]
     points = [t.reshape(len(t), -1) for t in points]
     flat_marks = marks.reshape(len(marks), points[0].shape[1])
@@ -53,6 +55,8 @@ def draw_over_set(index_set: Any, function: Callable, active: Any, label: str, a
         heights = at_marks[np.arange(len(marks)), active.components[binds]]
         ax.plot(flat_marks[:, 0], heights, label="active", **_MARK)
         ax.set(xlabel="t", ylabel=label)
+        if tails:
+            _compress_axes(ax, min(unit for _, unit in tails.values()), points, values)
     else:
         is_surface = [dimension == 2 and not isinstance(piece, sip.Points) for piece in pieces]
         _draw_map(ax, points, [v.max(axis=1) for v in values], is_surface, label)
@@ -60,6 +64,16 @@ def draw_over_set(index_set: Any, function: Callable, active: Any, label: str, a
     if binds.any():
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     return ax
+
+
+def _compress_axes(ax: Any, unit: float, points: list, values: list) -> None:
+    """Make an axis logarithmic far from zero, if an even one would hide what lies near it."""
+    t, sizes = np.abs(np.vstack(points)[:, 0]), np.abs(np.vstack(values)).max(axis=1)
+    if np.ptp(t) > _WIDEST_EVEN * unit:
+        ax.set_xscale("asinh", linear_width=unit)
+    near = np.nanmax(sizes[t <= t.min() + unit], initial=0.0)
+    if np.nanmax(sizes) > _WIDEST_EVEN * near > 0:
+        ax.set_yscale("asinh", linear_width=near)
 
 
 def _draw_map(ax: Any, points: list, values: list, is_surface: list[bool], label: str) -> None:

@@ -12,6 +12,11 @@ from ._checks import is_known
 
 SET_TYPES = (sip.Interval, sip.Box, sip.Ball, sip.Simplex, sip.Points, sip.Union)
 
+_BEYOND = 10
+"""An unbounded interval is drawn to this multiple of its farthest point of interest."""
+_FAR_AWAY = 1e6
+"""An active point past this may stand for infinity, and tells nothing of the scale of g."""
+
 
 def bounding_box(index_set: Any) -> tuple[Any, Any]:
     match index_set:
@@ -28,8 +33,23 @@ def bounding_box(index_set: Any) -> tuple[Any, Any]:
     return index_set.lo, index_set.hi
 
 
+def is_unbounded(index_set: Any) -> bool:
+    return isinstance(index_set, sip.Interval) and bool(np.isinf(index_set.hi - index_set.lo))
+
+
+def sample_unbounded(interval: Any, landmarks: np.ndarray) -> tuple[np.ndarray, float]:
+    """Points to well past the `landmarks`, and the distance from which they are logarithmic."""
+    lo, hi = float(interval.lo), float(interval.hi)
+    anchor = lo if np.isfinite(lo) else hi if np.isfinite(hi) else 0.0
+    distances = np.abs(landmarks - anchor)
+    distances = distances[distances > 0] if distances.any() else np.ones(1)
+    unit = distances.min() if distances.min() < _FAR_AWAY else 1.0
+    first, last = np.arcsinh(_BEYOND * distances.max() / unit) * np.isinf([lo, hi]) * [-1, 1]
+    return anchor + unit * np.sinh(np.linspace(first, last, 4001)), unit
+
+
 def sample(index_set: Any) -> np.ndarray:
-    """Enough points to draw a function over a set that is not a Union."""
+    """Enough points to draw a function over a bounded set that is not a Union."""
     if isinstance(index_set, sip.Points):
         return np.asarray(index_set.array)
     is_simplex = isinstance(index_set, sip.Simplex)
