@@ -6,21 +6,23 @@ of them stays stationary. One Newton step on those conditions, with its matrix h
 the height only to fourth order, so differentiating the result is exact as far as it is needed.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._model.flat import Family
-from .._model.sets import Points, Region
+from .._model.sets import Ball, Points, Region
 from .._model.structure import Shape
 from .._oracle.evaluation import value_at
+from .width import FAR, NEAR, find_zoom, zoomed
 
-_NEAR, _FAR = 1e-7, 1e-4
-"""Slopes that differ as much across the near distance as across the far one mark a kink."""
+_OFF_PEAK = 1e-4
+"""A point of a sphere is its peak if the cosine between it and the slope is this close to 1."""
 
 
 class Piece(NamedTuple):
@@ -35,6 +37,7 @@ class Piece(NamedTuple):
 class Motion(NamedTuple):
     """The samples around a peak, and the blocks of the inverse of its Newton matrix."""
 
+    zoom: Array
     center: Array
     slope: Array
     samples: Array
@@ -46,14 +49,19 @@ class Motion(NamedTuple):
 
 
 def moves(family: Family) -> bool:
-    return isinstance(family.example_set, Region) and family.example_set._dimension > 0
+    """Whether peaks need a Motion. Those of a closed form are followed directly."""
+    is_region = isinstance(family.example_set, Region) and family.example_set._dimension > 0
+    return is_region and not family.has_closed_form
 
 
 def height(family: Family, x: Array, piece: Piece, motion: Motion | None) -> Array:
     index_set = family.member(piece.member)[1]
+    if family.has_closed_form:
+        return _branch(family, x, piece, _follow_closed_form(family, x, piece))
     if motion is None:
         return _branch(family, x, piece, _follow_finite_set(index_set, piece.point))
-    sampled = _sampler(family, x, piece, motion.center, motion.slope)
+    region = zoomed(index_set, piece.point, motion.zoom)[0]
+    sampled = _sampler(family, x, piece, region, motion.center, motion.slope)
     still = jnp.zeros_like(motion.center)
     values, slopes = jax.vmap(jax.value_and_grad(sampled), (None, 0))(still, motion.samples)
     mean_slope = motion.weights @ slopes
@@ -64,16 +72,20 @@ def height(family: Family, x: Array, piece: Piece, motion: Motion | None) -> Arr
 
 
 def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
-    region = family.member(piece.member)[1]
+    index_set = family.member(piece.member)[1]
+    value, terms = jax.jvp(lambda x: _branch(family, x, piece, piece.point), (x,), (x,))
+    g = functools.partial(_branch, family, x, piece)
+    zoom = find_zoom(g, index_set, piece.point, jnp.abs(value) + jnp.abs(terms))
+    region, width = zoomed(index_set, piece.point, zoom)
     center = region._locate(piece.point)
     size, still = center.size, jnp.zeros(center.size)
-    slope = _finite(jax.grad(lambda s: _branch(family, x, piece, region._place(s)))(center))
-    sampled = _sampler(family, x, piece, center, slope)
+    slope = _finite(jax.grad(lambda s: g(region._place(s)))(center))
+    sampled = _sampler(family, x, piece, region, center, slope)
 
     half = np.random.default_rng(0).normal(size=(1 if size == 1 else 8 * size, size))
     half /= np.linalg.norm(half, axis=1, keepdims=True)
     count = 2 * len(half)
-    offsets = np.concatenate([_NEAR * half, -_NEAR * half, _FAR * half, -_FAR * half])
+    offsets = width * np.concatenate([NEAR * half, -NEAR * half, FAR * half, -FAR * half])
     around = jax.vmap(lambda step: region._project(region._slide(center, step, slope)))(offsets)
     values, slopes = jax.vmap(jax.value_and_grad(sampled), (None, 0))(still, around)
     near, far = slopes[:count], slopes[count:]
@@ -93,11 +105,15 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
     along = (axes * jnp.where(is_firm, 1 / sharpness, 0.0)) @ axes.T
 
     # At a jump, or on a plateau, nothing makes the point stationary, so it is held where it is.
-    is_continuous = jnp.ptp(values[:count]) <= 0.1 * jnp.ptp(values[count:]) + 10 * _NEAR * spread
+    rise = 10 * NEAR * jnp.max(width) * spread
+    is_continuous = jnp.ptp(values[:count]) <= 0.1 * jnp.ptp(values[count:]) + rise
     is_continuous |= jnp.ptp(values[:count]) <= 1e-12 * jnp.max(jnp.abs(mean) + 1)
-    is_stationary = (jnp.linalg.norm(along @ mean) < 1e-2) & (jnp.min(weights) > -1)
+    is_stationary = (jnp.linalg.norm(along @ mean) < 1e-2 * jnp.max(width)) & (
+        jnp.min(weights) > -1
+    )
     follows = is_continuous & is_stationary & jnp.all(jnp.isfinite(near))
     return Motion(
+        zoom,
         center,
         slope,
         jnp.where(follows, samples, center),
@@ -108,10 +124,8 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
 
 
 def _sampler(
-    family: Family, x: Array, piece: Piece, center: Array, slope: Array
+    family: Family, x: Array, piece: Piece, region: Region, center: Array, slope: Array
 ) -> Callable[[Array, Array], Array]:
-    region = family.member(piece.member)[1]
-
     def sampled(step: Array, sample: Array) -> Array:
         t = region._place(sample + (region._slide(center, step, slope) - center))
         return _branch(family, x, piece, t)
@@ -129,6 +143,22 @@ def _branch(family: Family, x: Array, piece: Piece, t: Array) -> Array:
         return g(x)
     value, change = jax.jvp(g, (x + piece.offset,), (piece.offset,))
     return value - change
+
+
+def _follow_closed_form(family: Family, x: Array, piece: Piece) -> Array:
+    """A corner moves with its set, and a peak on a sphere turns with the slope in t as well."""
+    region = family.member(piece.member)[1]
+    s = lax.stop_gradient(region)._locate(piece.point)
+    if not isinstance(region, Ball):
+        return region._place(s)
+    slope = jax.grad(_branch, 3)(family, x, piece, piece.point)
+    known = lax.stop_gradient(slope)
+    # Where the slope vanishes, several points hold x in place, and none of them is the peak.
+    is_peak = s @ known > (1 - _OFF_PEAK) * jnp.linalg.norm(known)
+    # A ball of radius zero has no coordinates to read, but it grows along the slope.
+    turns = is_peak | ((region.radius == 0) & jnp.any(known != 0))
+    slope = jnp.where(turns, slope, 1.0)
+    return region._place(jnp.where(turns, slope / jnp.linalg.norm(slope), s))
 
 
 def _follow_finite_set(index_set: Region | Points, t: Array) -> Array:
