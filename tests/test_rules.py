@@ -57,6 +57,9 @@ def triangular_solves(a):
     return [
         lax.linalg.triangular_solve(square, square**2, left_side=x, lower=y, transpose_a=z)
         for x, y, z in flags
+    ] + [
+        lax.linalg.triangular_solve(square, square, lower=y, unit_diagonal=True)
+        for y in (False, True)
     ]
 
 
@@ -145,6 +148,11 @@ CASES = {
     "complex products": (lambda a, b: a @ b.mT, "cc"),
     "cholesky": (lambda a: [jnp.linalg.cholesky(sign * symmetric(a)) for sign in (1, -1)], "o"),
     "eigh": (rebuilt_from_eigh, "o"),
+    "lu": (lambda a: [lax.linalg.lu(a[0]), lax.linalg.lu(a[1].T)], "o"),
+    "pivots": (
+        lambda a: lax.linalg.lu_pivots_to_permutation(lax.linalg.lu(a[0])[1], len(a[0])),
+        "o",
+    ),
     "svd": (rebuilt_from_svd, "o"),
     "triangular_solve": (triangular_solves, "o"),
 }

@@ -63,21 +63,47 @@ def _svd(eqn: Any) -> Function | None:
 def _triangular_solve(eqn: Any) -> Function | None:
     is_lower, on_left = eqn.params["lower"], eqn.params["left_side"]
     transposed = eqn.params["transpose_a"] ^ (not on_left) ^ (not is_lower)
-    if eqn.invars[0].aval.ndim > 2 or eqn.params["unit_diagonal"]:
+    if eqn.invars[0].aval.ndim > 2:
         return None
+    size, is_unit = eqn.invars[0].aval.shape[0], eqn.params["unit_diagonal"]
+    is_read, rest = np.tri(size, k=-is_unit, dtype=bool), is_unit * np.eye(size)
 
     def solve(a: Any, b: Any) -> Any:
-        lower = np.tril(a if is_lower else a.T)
+        lower = np.where(is_read, a if is_lower else a.T, rest)
         found = on_numpy.solve_lower(lower, b if on_left else b.T, transposed=transposed)
         return found if on_left else found.T
 
     return solve
 
 
+def _permutation(pivots: np.ndarray, size: int) -> np.ndarray:
+    order = list(range(size))
+    for row, other in enumerate(pivots.tolist()):
+        order[row], order[other] = order[other], order[row]
+    return np.array(order, np.int32)
+
+
+def _pivots_to_permutation(eqn: Any) -> Function | None:
+    size, is_one = eqn.params["permutation_size"], eqn.invars[0].aval.ndim == 1
+    return (lambda pivots: _permutation(pivots, size)) if is_one else None
+
+
+def _lu(eqn: Any) -> Function | None:
+    from scipy.linalg import lapack  # NumPy has no LU, and JAX would load this one too.
+
+    def lu(a: Any) -> tuple[Any, ...]:
+        factors, pivots, _ = lapack.dgetrf(a)
+        return factors, pivots, _permutation(pivots, len(a))
+
+    return lu if eqn.invars[0].aval.ndim == 2 else None
+
+
 RULES: dict[str, Callable[[Any], Any]] = {
     "dot_general": _dot,
     "cholesky": _if_real(lambda eqn: on_numpy.cholesky),
     "eigh": _if_real(_eigh),
+    "lu": _if_real(_lu),
+    "lu_pivots_to_permutation": _pivots_to_permutation,
     "svd": _if_real(_svd),
     "triangular_solve": _if_real(_triangular_solve),
 }
