@@ -53,7 +53,7 @@ def solve(
         x0: A pytree of arrays that fixes the shape of x. It need not be feasible.
         args: Passed on to every function of the problem.
         method: "exchange", "barrier", "proximal", or an Exchange, Barrier or Proximal with
-            options. Only the exchange method works inside `jit`, `vmap` and `grad`.
+            options. Only the exchange method works inside `jit` and `vmap`.
         tol: On success, `fun` is within `tol * max(1, |fun|)` of the optimum. The default is
             1e-8 for the exchange method and 1e-4 for the others.
         max_steps: The most steps to take before returning the best point so far.
@@ -74,18 +74,18 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
     given = flat, x0, settings.tol
     is_exchange, is_transformed = isinstance(settings.method, Exchange), is_traced(given)
     # Under `grad` alone the values are known, and only the derivatives need JAX.
-    known = lax.stop_gradient(given) if is_transformed and is_exchange else given
+    known = lax.stop_gradient(given) if is_transformed else given
     is_known = not (is_transformed and is_traced(known))
     if settings.is_traceable and (not is_known or is_staging()):
         return _differentiable.jitted(*given, **_static(flat, settings))
     if not is_known:
         raise TypeError(
             "The barrier and proximal methods and certify=True run Python loops, so they cannot "
-            "be traced by this jax.jit, vmap or grad. "
+            "be traced by this jax.jit, vmap or loop. "
             + (
                 "Call sipjax.certify on the result, outside of it."
                 if is_exchange
-                else 'Use method="exchange", which is pure JAX.'
+                else 'Differentiate one solve at a time outside of jit, or use method="exchange".'
             )
         )
     with running(settings.compile), _progress.steps(settings.progress):
@@ -118,7 +118,8 @@ def _run(
     def run(start: Floats, seeds: Seeds | None = None) -> Result:
         nonlocal solution
         if not isinstance(settings.method, Exchange):
-            return confirmed(flat, _thesis(flat, start, float(tol), seeds, settings))
+            result, solution = _thesis(flat, start, float(tol), seeds, settings, needs_solution)
+            return confirmed(flat, result)
         given = flat, start, np.asarray(tol, float), seeds if any(seeds or ()) else None
         if settings.progress or _is_long(flat, settings.method):
             result, solution = solve_exchange(*jax.tree.map(as_host, given), **static)
@@ -161,10 +162,17 @@ def _with_derivatives(flat: Flat, result: Result, solution: Any, call: Callable)
     return dataclasses.replace(result, x=x, fun=fun)
 
 
-def _thesis(flat: Flat, x0: Floats, tol: float, seeds: Seeds | None, settings: Settings) -> Result:
+def _thesis(
+    flat: Flat,
+    x0: Floats,
+    tol: float,
+    seeds: Seeds | None,
+    settings: Settings,
+    needs_solution: bool,
+) -> tuple[Result, Solution | None]:
     method: Any = settings.method
     flat, x0 = jax.tree.map(as_host, (flat, x0))
-    result = solve_thesis(
+    result, solution = solve_thesis(
         flat,
         x0,
         method,
@@ -173,9 +181,10 @@ def _thesis(flat: Flat, x0: Floats, tol: float, seeds: Seeds | None, settings: S
         certify=settings.certify,
         report=_progress.show_step,
         seeds=seeds,
+        needs_solution=needs_solution,
     )
     reason, owner = input_fault(flat, x0)
     if reason == Reason.RUNNING:
-        return result
+        return result, solution
     verdict = Verdict.of(reason, owner, np.zeros(0), result._verdict.point.size)
-    return dataclasses.replace(result, _verdict=verdict)
+    return dataclasses.replace(result, _verdict=verdict), solution

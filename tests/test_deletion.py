@@ -43,7 +43,7 @@ def test_every_maximizer_of_the_whole_grid_survives(seed, radius, given):
         x,
         radius * np.eye(3),
         max_h=0.02,
-        allowance=lambda top: radius / 10,
+        allowance=lambda top, reach: radius / 10,
         **constants,
     )
     grid, dense = np.linspace(0, 2, round(1 / kept.h) + 1), np.linspace(0, 2, 200_001)
@@ -59,7 +59,9 @@ def test_every_maximizer_of_the_whole_grid_survives(seed, radius, given):
 def test_a_disc_is_covered_and_never_left():
     rng, radius = np.random.default_rng(0), 3e-3
     x, family = np.array([0.7, -0.4, 0.5]), family_of(sip.Ball([0.5, 0.0], 1.0), bumps)
-    kept = deletion.thin(family, 0, x, radius * np.eye(3), max_h=0.1, allowance=lambda top: 1e-3)
+    kept = deletion.thin(
+        family, 0, x, radius * np.eye(3), max_h=0.1, allowance=lambda top, reach: 1e-3
+    )
     length, angle = np.meshgrid(np.linspace(0, 1, 300), np.linspace(0, 2 * np.pi, 1000))
     dense = np.array([0.5 + length * np.cos(angle), length * np.sin(angle)])
     assert np.linalg.norm(kept.points - [0.5, 0.0], axis=1).max() <= 1

@@ -87,7 +87,7 @@ MISTAKES = [
     (lambda: ForAll((0, 1), floor), TypeError, r"Interval\(lo, hi\)"),
     (lambda: Problem(total, [floor]), TypeError, r"constraints\[0\].*ForAll"),
     (
-        lambda: jax.grad(lambda h: attempt(args=(h,), method="barrier").fun)(1.0),
+        lambda: jax.jit(lambda h: attempt(args=(h,), method="barrier").fun)(1.0),
         TypeError,
         "exchange",
     ),

@@ -36,6 +36,8 @@ FIRST_CALLS = {
     "box": lambda: solve_example("surface"),
     "barrier": lambda: solve_example("tfi2", method=sip.Barrier(qp="interior")),
     "proximal": lambda: solve_example("7.3", method=sip.Proximal(qp="interior")),
+    "barrier on jaxopt": lambda: solve_example("tfi2", method="barrier"),
+    "proximal on jaxopt": lambda: solve_example("7.3", method="proximal"),
     "certified": lambda: solve_example("7.1-3", certify=True),
     "sweep": lambda: sip.sweep(bank, np.linspace(0.5, 0.9, 5), np.zeros(4)),
     "fir": lambda: apps.fir(45, [0, 0.2, 0.25, 0.5], [1, 0]).result,

@@ -83,7 +83,7 @@ def test_the_thesis_accuracy_is_reached_through_strictly_feasible_points(
     result = solve(name, kind(qp=qp), tol=error / max(1, abs(value)))
     assert result.success
     assert result.lower_bound - 1e-10 <= value <= result.fun <= value + error
-    assert result.stats.qps <= qps
+    assert result.stats.qps <= qps and result.stats.unfinished_qps <= 0.1 * result.stats.qps
     dense = [worst(x) for x in result.history.x]
     assert max(dense) < 0
     np.testing.assert_allclose(result.history.max_violation, dense, rtol=1e-3)
@@ -102,7 +102,7 @@ def test_table_7_2(more):
     np.testing.assert_allclose(result.history.x[:, -1], TABLE_7_2, rtol=0.02)
     assert round(float(result.fun), 6) == 0.062513
     np.testing.assert_allclose(result.x[:-1], [0, -0.3125, 0, 1.25, 0], atol=1e-6)
-    assert result.lower_bound <= 0.0625
+    assert 0.0624 <= result.lower_bound <= 0.0625
     assert max(map(worst_7_1, result.history.x)) < 0
     assert 0 < result.stats.lps <= result.stats.qps <= 3197
     if "grid_spacing" in more:
@@ -182,7 +182,7 @@ def test_caps_return_a_feasible_point():
     for result in capped, ended:
         assert result.status == sip.Status.MAX_STEPS
         assert worst_7_1(np.asarray(result.x)) < 0
-        assert result.lower_bound <= 0.0625 < result.fun
+        assert 0 < result.lower_bound <= 0.0625 < result.fun
 
 
 def test_a_tolerance_below_rounding_stalls():

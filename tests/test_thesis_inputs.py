@@ -1,6 +1,5 @@
 """The barrier and proximal methods give a right answer or a clear reason for every input."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -74,11 +73,12 @@ def test_a_direction_of_slow_descent_is_unbounded(method):
         assert result.status == Status.UNBOUNDED and result.lower_bound == -np.inf
 
 
-def test_a_second_call_compiles_nothing(caplog):
-    sip.solve(ABOVE, np.zeros(3), args=(MOMENTS, 1.0, np.ones(3), 0.0), method="barrier")
-    with jax.log_compiles():
-        sip.solve(ABOVE, np.ones(3), args=(2 * MOMENTS, 3.0, np.ones(3), 1.0), method="barrier")
-    assert "Compiling" not in caplog.text
+def test_a_second_call_compiles_nothing(compilations):
+    options = dict(method="barrier", compile=True)
+    sip.solve(ABOVE, np.zeros(3), args=(MOMENTS, 1.0, np.ones(3), 0.0), **options)
+    compilations.clear()
+    sip.solve(ABOVE, np.ones(3), args=(2 * MOMENTS, 3.0, np.ones(3), 1.0), **options)
+    assert compilations == []
 
 
 def test_ill_conditioned_minimax():

@@ -41,8 +41,9 @@ class History(eqx.Module):
 class Stats(NamedTuple):
     """The work done. `evaluations` counts searches over the index sets.
 
-    The last four belong to the thesis methods: lower-bound problems, trust boxes, repeated outer
-    steps, and the share of the grid that the deletion rule kept in the last outer step.
+    The last five belong to the thesis methods: lower-bound problems, trust boxes, repeated outer
+    steps, the share of the grid that the deletion rule kept in the last outer step, and the QPs
+    in which jaxopt did not reach its tolerance.
     """
 
     steps: Array
@@ -53,6 +54,7 @@ class Stats(NamedTuple):
     boxes: Array | None = None
     restarts: Array | None = None
     deletion_ratio: Array | None = None
+    unfinished_qps: Array | None = None
 
 
 class Result(eqx.Module):

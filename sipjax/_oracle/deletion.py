@@ -5,7 +5,7 @@ least that the maximum can fall to. The rule is applied on a coarse grid, the su
 split, and so on, so the fine grid never exists as a whole.
 """
 
-import itertools
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,12 +23,22 @@ from .evaluation import nan_as_inf
 MAX_COORDINATES = 3
 MAX_NODES = 2**22
 _BUCKETS = (2**10, 2**15)
+_MARGIN_IN_X, _MARGIN_IN_T = 1.05, 1.5
+"""Estimates from autodiff are raised by these factors, since they see only the nodes."""
+_LAST_REFINEMENT = 3
+"""The spacing is halved until at most this factor is missing, which one last step supplies."""
+_MARGIN_OF_REFINEMENT = 1.01
+"""The slope on a finer grid may be a little higher."""
+_SPARE_FINENESS = 8
+"""The previous grid is kept if it is up to this much finer than needed. Each change of grid shifts
+the maximum, and the next box would take that for a decrease."""
 
 
 class Thinned(NamedTuple):
     """The kept points of a grid that has a point within `h` of every t.
 
     Their maximum is `top` at x, and over the whole box it is at most `error` below the true one.
+    `is_fine` if that is within the allowance. At none of them does g rise by more than `reach`.
     `share` is the part of the grid that they make up.
     """
 
@@ -36,6 +46,8 @@ class Thinned(NamedTuple):
     top: float
     h: float
     error: float
+    is_fine: bool
+    reach: float
     share: float
 
 
@@ -46,41 +58,77 @@ def thin(
     axes: np.ndarray,
     *,
     max_h: float,
-    allowance: Callable[[float], float],
+    allowance: Callable[[float, float], float],
     reach: float | None = None,
     in_t: float | None = None,
     caution: float = 1.0,
+    one_constant: bool = False,
+    previous_h: float | None = None,
 ) -> Thinned:
     """Refine a grid for the box x + axes @ z, |z| <= 1, until its error is small enough.
 
-    `allowance` maps the grid's maximum at x to the error allowed. `reach` bounds the change of g
-    over the box, and `in_t` its slope in t. Where they are None, autodiff estimates them on the
-    surviving points, and `caution` multiplies the estimates. Refining also stops at MAX_NODES.
+    `allowance` maps `top` and `reach` to the error allowed. `reach` bounds the change of g over
+    the box, and `in_t` its slope in t. Where they are None, autodiff estimates them, and `caution`
+    multiplies the estimates: for each point by itself, or as `one_constant` for all that survive.
+    The grid of `previous_h` is preferred to a new one. Refining also stops at MAX_NODES.
     """
     region: Any = family.member(member)[1]
     dimension, diameter = math.prod(region.shape), _diameter(region)
-    cells = 2 ** max(math.ceil(math.log2(max(diameter / (2 * max_h), 1.0))), 1)
-    cells = min(cells, 2 ** (20 // dimension))
+    least = max(math.ceil(diameter / (2 * max_h) - 1e-9), 2)
+    cells = min(least, 2 ** (20 // dimension))
     nodes = np.indices((cells + 1,) * dimension).reshape(dimension, -1).T
-    square = np.pad(axes, ((0, 0), (0, len(axes) - axes.shape[1])))
+    previous = round(diameter / (2 * previous_h)) if previous_h else 0
+    inspect = functools.partial(_inspect, as_norms=one_constant)
     while True:
-        table = _in_chunks(_inspect, nodes / cells, _BUCKETS[:1], family, member, x, square)
-        values, rises, falls, slopes = table[:, :4].T
-        if reach is not None:
-            rises = falls = np.full(len(nodes), reach)
-        else:
-            rises, falls = 1.05 * caution * rises, 1.05 * caution * falls
-        h = diameter / (2 * cells)
-        error = h * (1.5 * caution * np.max(slopes) if in_t is None else in_t)
-        kept = ~(values + rises + error < np.max(values - falls))
-        if in_t is None:
-            error = h * 1.5 * caution * np.max(slopes[kept])
-        crowded = kept.sum() * 2**dimension > MAX_NODES or cells > 2 ** (60 // dimension - 2)
-        if (h <= max_h and not error > allowance(np.max(values))) or crowded:
+        table = _in_chunks(inspect, nodes / cells, _BUCKETS[:1], family, member, x, _padded(axes))
+        values, h = table[:, 0], diameter / (2 * cells)
+        moves = caution * table[:, 1:3].T if reach is None else np.full((2, len(nodes)), reach)
+        slopes = _MARGIN_IN_T * caution * table[:, 3] if in_t is None else np.full(len(nodes), in_t)
+        kept = (_survivors if one_constant else _survivors_by_point)(
+            values, moves[0], moves[1], h * slopes
+        )
+        top, rise, error = (float(np.max(a[kept])) for a in (values, moves[0], h * slopes))
+        allowed = allowance(top, rise)
+        is_fine = cells >= least and not error > allowed
+        missing = max(least / cells, error / max(allowed, 1e-300))
+        is_kept = missing <= previous / cells <= _SPARE_FINENESS * missing
+        missing = previous / cells if is_kept else _MARGIN_OF_REFINEMENT * missing
+        factor = missing if missing <= _LAST_REFINEMENT else 2
+        is_crowded = kept.sum() * factor**dimension > MAX_NODES or cells > 2 ** (48 // dimension)
+        if (is_fine and not (is_kept and previous > cells)) or is_crowded:
             points = table[kept, 4:].reshape(-1, *region.shape)
             share = float(kept.sum() / (cells + 1) ** dimension)
-            return Thinned(points, float(np.max(values)), h, float(error), share)
-        nodes, cells = _split(nodes[kept], cells), 2 * cells
+            return Thinned(points, top, h, error, is_fine, rise, share)
+        finer = max(math.ceil(factor * cells - 1e-6), cells + 1)
+        nodes, cells = _cover(nodes[kept], cells, finer), finer
+
+
+def _survivors(
+    values: np.ndarray, rises: np.ndarray, falls: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    """(6.5), applied again for as long as the survivors have smaller constants (Remark 6.8)."""
+    kept, margin = np.ones(len(values), bool), np.inf
+    while (smaller := sum(np.max(part[kept]) for part in (rises, falls, errors))) < 0.99 * margin:
+        kept, margin = ~(values + smaller < np.max(values)), smaller
+    return kept
+
+
+def _survivors_by_point(
+    values: np.ndarray, rises: np.ndarray, falls: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    return ~(values + _MARGIN_IN_X * rises + np.max(errors) < np.max(values - _MARGIN_IN_X * falls))
+
+
+def reach_on(
+    family: Family, member: int, x: np.ndarray, axes: np.ndarray, points: np.ndarray
+) -> float:
+    """An estimate of L^x times the radius, for a finite set."""
+    table = _in_chunks(_norms_on, points, _BUCKETS[:1], family, member, x, _padded(axes))
+    return float(np.max(table))
+
+
+def is_bounded(region: Any) -> bool:
+    return not math.isinf(_diameter(region))
 
 
 def values_on(family: Family, member: int, x: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -97,20 +145,27 @@ def _diameter(region: Any) -> float:
     return float(np.linalg.norm(np.asarray(region.hi) - np.asarray(region.lo)))
 
 
-def _split(nodes: np.ndarray, cells: int) -> np.ndarray:
-    """The nodes of the grid of half the spacing that lie in the cells around `nodes`."""
-    dimension = nodes.shape[1]
-    offsets = np.array(list(itertools.product((-1, 0, 1), repeat=dimension)))
-    children = np.clip(2 * nodes[:, None] + offsets, 0, 2 * cells).reshape(-1, dimension)
-    shape = (2 * cells + 1,) * dimension
+def _cover(nodes: np.ndarray, cells: int, finer: int) -> np.ndarray:
+    """The nodes of the finer grid that are nearest to some point of the cells around `nodes`."""
+    dimension, factor = nodes.shape[1], finer / cells
+    first, last = (np.rint((nodes + side) * factor).astype(int)[:, None] for side in (-0.5, 0.5))
+    offsets = np.indices((math.ceil(factor) + 1,) * dimension).reshape(dimension, -1).T
+    children = np.clip(np.minimum(first + offsets, last), 0, finer).reshape(-1, dimension)
+    shape = (finer + 1,) * dimension
     places = np.sort(np.ravel_multi_index(tuple(children.T), shape), kind="stable")
     return np.column_stack(np.unravel_index(places[np.diff(places, prepend=-1) > 0], shape))
+
+
+def _padded(axes: np.ndarray) -> np.ndarray:
+    """To the most axes that a box can have, so that all boxes share one program."""
+    return np.concatenate([axes, np.zeros((len(axes), len(axes) + 1 - axes.shape[1]))], axis=1)
 
 
 def _in_chunks(program: Any, rows: np.ndarray, buckets: tuple[int, ...], *fixed: Any) -> np.ndarray:
     """Only chunks of a few sizes are compiled, however the grid grows."""
     size = buckets[-1] if len(rows) > 4 * buckets[0] else buckets[0]
-    padded = np.resize(rows, (-(-len(rows) // size), size, *rows.shape[1:]))
+    padding = np.repeat(rows[:1], -len(rows) % size, axis=0)
+    padded = np.concatenate([rows, padding]).reshape(-1, size, *rows.shape[1:])
     return np.concatenate([program(*fixed, chunk) for chunk in padded])[: len(rows)]
 
 
@@ -120,27 +175,58 @@ def _values(family: Family, member: Array, x: Array, points: Array) -> Array:
 
 
 @staged
-def _inspect(family: Family, member: Array, x: Array, axes: Array, cube: Array) -> Array:
+def _norms_on(family: Family, member: Array, x: Array, axes: Array, points: Array) -> Array:
+    g = family.member(member)[0]
+    return jax.vmap(lambda t: _norms(g, _corners(x, axes), axes, t)[0])(points)
+
+
+@staged
+def _inspect(
+    family: Family, member: Array, x: Array, axes: Array, cube: Array, *, as_norms: bool
+) -> Array:
     """For each node: g, how far it can rise and fall over the box, its slope in t, and t."""
     g, region = family.member(member)
     assert isinstance(region, Region)
-    # The slope in t may vanish at the center, so two corners of the box are asked too.
-    corner = axes @ np.where(np.sin(np.arange(1.0, len(axes) + 1) ** 2) > 0, 1.0, -1.0)
-    xs = x + np.array([[0.0], [1.0], [-1.0]]) * corner
-
-    def finite(array: Array) -> Array:
-        return jnp.where(jnp.abs(array) < 1e100, array, 0.0)
+    xs = _corners(x, axes)
 
     def one(u: Array) -> Array:
         t = region._place(region._project(2 * u - 1 if isinstance(region, Ball) else u))
-        values = nan_as_inf(jax.vmap(g, (0, None))(xs, t))
-        falls = jnp.sum(jnp.abs(finite(jax.jacrev(g)(x, t)) @ axes), axis=1)
-        # A convex g falls no faster than its tangent plane, but curvature can lift it above.
-        bulge = jnp.maximum(finite(values[1] + values[2] - 2 * values[0]), 0.0)
-        top = jnp.max(values[0])
-        rise, fall = jnp.max(values[0] + falls + bulge) - top, top - jnp.max(values[0] - falls)
-        slopes = finite(jax.vmap(jax.jacfwd(g, 1), (0, None))(xs, t)).reshape(-1, u.size)
-        slope = jnp.max(jnp.linalg.norm(slopes, axis=1))
+        rise, fall = (_norms if as_norms else _moves)(g, xs, axes, t)
+        slopes = _finite(jax.vmap(jax.jacfwd(g, 1), (0, None))(xs, t)).reshape(-1, u.size)
+        top, slope = jnp.max(nan_as_inf(g(x, t))), jnp.max(jnp.linalg.norm(slopes, axis=1))
         return jnp.concatenate([jnp.stack([top, rise, fall, slope]), t.ravel()])
 
     return jax.vmap(one)(cube)
+
+
+def _corners(x: Array, axes: Array) -> Array:
+    """x and two opposite corners, since a slope may vanish at the center."""
+    corner = axes @ np.where(np.sin(np.arange(1.0, axes.shape[1] + 1) ** 2) > 0, 1.0, -1.0)
+    return x + np.array([[0.0], [1.0], [-1.0]]) * corner
+
+
+def _moves(g: Any, xs: Array, axes: Array, t: Array) -> tuple[Array, Array]:
+    """How far the highest entry of g can rise and fall."""
+    values = nan_as_inf(jax.vmap(g, (0, None))(xs, t))
+    falls = jnp.sum(jnp.abs(_finite(jax.jacrev(g)(xs[0], t)) @ axes), axis=1)
+    # A convex g falls no faster than its tangent plane, but curvature can lift it above.
+    bulge = jnp.maximum(_finite(values[1] + values[2] - 2 * values[0]), 0.0)
+    top = jnp.max(values[0])
+    return jnp.max(values[0] + falls + bulge) - top, top - jnp.max(values[0] - falls)
+
+
+def _norms(g: Any, xs: Array, axes: Array, t: Array) -> tuple[Array, Array]:
+    """(6.1) times the radius, over the box and at its center. The uphill corner is asked too."""
+
+    def slopes(x: Array) -> Array:
+        return _finite(jax.jacrev(g)(x, t)) @ axes
+
+    central = slopes(xs[0])
+    norms = jnp.sum(jnp.abs(central), axis=1)
+    steepest = jnp.sum(jnp.where((norms == jnp.max(norms))[:, None], central, 0.0), axis=0)
+    others = slopes(xs[1]), slopes(xs[2]), slopes(xs[0] + axes @ jnp.where(steepest < 0, -1.0, 1.0))
+    return jnp.max(jnp.sum(jnp.abs(jnp.concatenate([central, *others])), axis=1)), jnp.max(norms)
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.abs(array) < 1e100, array, 0.0)

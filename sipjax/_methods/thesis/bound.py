@@ -15,6 +15,7 @@ from .cuts import EPS, Cuts, is_wall, join
 from .descent import Descent
 
 REACH = 1e6
+_TRACE = 1e-7
 _MAX_PROBES = 8192
 
 
@@ -24,6 +25,11 @@ class Bound(NamedTuple):
     value: float
     cuts: Cuts
     weights: np.ndarray
+
+    def significant(self) -> np.ndarray:
+        """Which cuts bear weight. An interior-point solver leaves a trace of it on every one."""
+        forces, walls = self.weights * np.abs(self.cuts.slopes).sum(axis=1), is_wall(self.cuts)
+        return np.where(walls, forces > _TRACE * np.max(forces, initial=0.0), self.weights > _TRACE)
 
 
 def lower_bound(descent: Descent, gap: float) -> Bound:
@@ -44,8 +50,8 @@ def lower_bound(descent: Descent, gap: float) -> Bound:
         room[carrying] = -np.inf
         chosen = np.argsort(room)[:slots]
         linear = np.eye(size + 1)[-1]
-        point, weights = descent.work.solver.solve(
-            1e-6, linear, rows[chosen], limits[chosen], point, slots, "interior"
+        point, weights = descent.work.solver.by_interior(
+            1e-6, linear, rows[chosen], limits[chosen], point, slots
         )
         descent.work.solver.lps += 1
         carrying = np.append(chosen[np.argsort(-weights * norms[chosen])[: slots // 4]], 0)

@@ -17,14 +17,28 @@ SAFETY = 0.9
 
 
 class Box(NamedTuple):
-    """The points center + radius * frame @ z with |z| <= 1 in the maximum norm."""
+    """The points center + radius * frame @ z with |z| <= 1 in the maximum norm.
+
+    `least_slacks` is 1 / C_S of Lemma 6.4 for each term, if the box was chosen with it.
+    """
 
     frame: np.ndarray
     radius: float
+    least_slacks: np.ndarray | None = None
 
     @property
     def axes(self) -> np.ndarray:
         return self.radius * self.frame
+
+    @property
+    def extent(self) -> float:
+        """The radius of the smallest cube around it."""
+        return float(np.abs(self.axes).sum(axis=1).max())
+
+    @property
+    def inner_radius(self) -> float:
+        """That of the largest ball in it."""
+        return float(np.linalg.svd(self.axes, compute_uv=False)[-1]) + 1e-300
 
 
 def relative_slopes(walls: Cuts) -> np.ndarray:

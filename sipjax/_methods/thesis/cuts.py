@@ -19,16 +19,18 @@ class Cuts(NamedTuple):
     """Values and slopes at one point, and where they come from.
 
     `terms` holds the barrier term of each, or OBJECTIVE. A row of `sites` holds the family, the
-    member and the component, then t, flattened and padded with NaN.
+    member and the component, then t, flattened and padded with NaN. `origins` holds the x at which
+    each plane touches its function.
     """
 
     values: np.ndarray
     slopes: np.ndarray
     terms: np.ndarray
     sites: np.ndarray
+    origins: np.ndarray
 
     def take(self, rows: Any) -> "Cuts":
-        return Cuts(self.values[rows], self.slopes[rows], self.terms[rows], self.sites[rows])
+        return Cuts(*[field[rows] for field in self])
 
     def moved(self, step: np.ndarray) -> "Cuts":
         """The same planes seen from `step` away, lowered by what rounding may have added."""

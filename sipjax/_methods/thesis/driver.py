@@ -8,16 +8,19 @@ from ..._model.flat import Flat
 from ..._model.result import Result
 from ..._model.status import OBJECTIVE, Reason
 from ..._oracle import Peaks
+from ..._oracle.deletion import Thinned
+from ..solution import Solution
+from .active_set import no_solution, read_solution
+from .algorithms import Stage, stages
 from .bound import Bound, lower_bound
 from .checks import MissedPeak, check_around, check_below, look_closer
 from .cuts import Halt, Reading, join
 from .descent import Descent, Work
-from .lipschitz import Enclosures
 from .options import Barrier, Proximal
 from .outcome import Entry, assemble, violation
-from .path import Path, Stage
-from .pure_grid import PureGrid
+from .parts import choose_parts
 from .sampler import Sampler, find_nonfinite
+from .searches import check_sets
 from .space import enter
 from .start import find_interior, relax, restore
 from .subproblems import Subproblems
@@ -42,7 +45,8 @@ def solve_thesis(
     certify: bool,
     report: Report,
     seeds: tuple[Peaks | None, ...] | None = None,
-) -> Result:
+    needs_solution: bool = False,
+) -> tuple[Result, Solution | None]:
     """`report(step, fun, gap)` is called after every box. `seeds` are places to keep searching."""
     # Far trial points overflow, and such values are caught where they are read.
     with np.errstate(all="ignore"):
@@ -58,12 +62,17 @@ def solve_thesis(
             halt = raised
         except np.linalg.LinAlgError:
             halt = Halt(Reason.ROUNDING)
-        shares = run.grid.shares if run.grid else []
+        shares = [grid.share for grid in run.grids]
         reading = restore(run.work, run.y)
         if halt.reason == Reason.SOLVED and (worst := violation(run.sampler, reading.slacks)) > 0:
             is_excused = run.y[-1] != 0 and worst <= tol
             halt = Halt(Reason.SOLVED_WITHOUT_INTERIOR if is_excused else Reason.NO_PROGRESS)
-        return assemble(run.work, run.space, reading, halt, run.bound, run.history, shares)
+        result = assemble(run.work, run.space, reading, halt, run.bound, run.history, shares)
+        if not needs_solution:
+            return result, None
+        if run.bound is None or halt.reason >= Reason.INFEASIBLE:
+            return result, no_solution(run.sampler, run.space, reading)
+        return result, read_solution(run.work, run.space, reading, run.bound, run.axes)
 
 
 class _InteriorFound(Exception):
@@ -71,7 +80,10 @@ class _InteriorFound(Exception):
 
 
 class _Run:
-    """`y` is the latest iterate, and `bound` the best lower bound so far."""
+    """`y` is the latest iterate, and `bound` the best lower bound so far.
+
+    `axes` are those of a box around the point that the bound confirmed.
+    """
 
     def __init__(
         self,
@@ -86,9 +98,12 @@ class _Run:
         self.space, x = enter(flat, x0)
         self.y, self.sampler = np.append(x, 0.0), Sampler(flat, self.space.free)
         self.work = Work(self.sampler, Surveyor(self.sampler), Subproblems(method.qp, flat.size))
-        self.grid = PureGrid(self.sampler, method) if method.grid_spacing else None
+        check_sets(self.sampler, method)
+        self.grids: list[Thinned] = []
+        self.grid_caution = 1.0
         self.history: list[Entry] = []
         self.bound: Bound | None = None
+        self.axes: np.ndarray | None = None
 
     def solve(self, certify: bool) -> Reason:
         self._check_equalities()
@@ -100,8 +115,7 @@ class _Run:
             except MissedPeak as missed:
                 self.y, self.sampler.fine = missed.y, True
                 self.work.restarts += 1
-                if self.grid:
-                    self.grid.caution *= 4
+                self.grid_caution *= 4
         return Reason.NO_PROGRESS
 
     def _check_equalities(self) -> None:
@@ -129,62 +143,56 @@ class _Run:
         if not has_interior:
             settings = type(method)(kappa=method.kappa, qp=method.qp)
             descent = relax(work, settings, self.space, reading, 10 * scales.spans[OBJECTIVE])
-            return self._follow(descent)
+            return self._follow(descent, certify=False)
         directions = self.space.directions(scales.variables)
         if not directions.size:
             self.bound = Bound(reading.fun, reading.cuts.take(slice(1)), np.ones(1))
             return Reason.SOLVED
-        proved = Enclosures(self.sampler) if certify else None
-        descent = Descent(work, method, reading, directions, scales, grid=self.grid, proved=proved)
-        return self._follow(descent)
+        return self._follow(Descent(work, method, reading, directions, scales), certify)
 
     def _visit(self, y: np.ndarray) -> None:
         self.y = y
         self.report(len(self.history), np.nan, np.inf)
 
-    def _follow(self, descent: Descent) -> Reason:
+    def _follow(self, descent: Descent, certify: bool) -> Reason:
         """Lower mu until a lower bound confirms the value."""
         sampler, start, mu_min = self.sampler, descent.center, descent.options.mu_min
         check_around(sampler, start, descent.directions, descent.scales)
+        parts = choose_parts(descent, certify=certify, caution=self.grid_caution)
+        schedule, self.grids, failures = parts.schedule, parts.search.grids, 0
 
         def after_box() -> None:
             self.y, fun = descent.center.y, descent.center.fun
-            self.report(len(self.history), fun, path.constraints * path.mu)
+            self.report(len(self.history), fun, schedule.constraints * schedule.mu)
             if self.y[-1] < -1e-9:
                 raise _InteriorFound
             if self.y[-1] > 100:
                 self._raise_penalty(descent)
+                schedule.pose(schedule.merit.anchor)
             elif np.max(np.abs(self.y) / descent.scales.variables) > _FAR and fun < start.fun:
                 if not self.y[-1]:
                     self._verify(descent)
                 raise Halt(Reason.UNBOUNDED)
 
-        path, failures = Path(descent, after_box), 0
         try:
-            for stage in path.stages():
+            for stage in stages(descent, parts, after_box):
                 reading = self._record(descent, stage)
-                fun, gap = self.history[-1].fun, path.constraints * stage.mu
-                # A small objective gets relative accuracy too, as far as its range is known.
-                scale = min(max(1.0, abs(fun)), max(abs(fun), path.largest_mu))
-                is_due = gap <= self.tol * scale / 2
-                if mu_min is not None:
-                    is_due = stage.mu * descent.options.mu_factor < mu_min * (1 - 1e-9)
-                if stage.is_last and is_due:
+                if stage.is_last and schedule.is_due(self.history[-1].fun, self.tol):
                     if self._confirm(descent, reading):
                         return Reason.SOLVED
                     failures += 1
-                    path.loosen_prox()
+                    schedule.loosen_prox()
                     if mu_min is not None or failures == _MAX_FAILED_BOUNDS:
                         return Reason.SCHEDULE_ENDED if mu_min else self._stalled(descent)
                 if len(self.history) >= self.max_steps:
                     return Reason.SOLVED if self._confirm(descent, reading) else Reason.MAX_STEPS
-                if sampler.tilt[OBJECTIVE] * self.y[-1] > 4 * gap:
+                if sampler.tilt[OBJECTIVE] * self.y[-1] > 4 * schedule.constraints * stage.mu:
                     self._raise_penalty(descent)
-                if self.grid and stage.is_last:
-                    self.grid.shares.clear()
+                if stage.is_last:
+                    self.grids.clear()
         except Halt as halt:
             if halt.reason in (Reason.ROUNDING, Reason.MAX_BOXES, Reason.GRID_EXHAUSTED):
-                reading = self._record(descent, Stage(path.mu, True))
+                reading = self._record(descent, Stage(schedule.mu, True))
                 if self._confirm(descent, reading):
                     return Reason.SOLVED
             raise
@@ -194,14 +202,14 @@ class _Run:
         reading = look_closer(self.sampler, descent.center, descent.lessons)
         if not np.all(reading.slacks > 0):
             raise MissedPeak(reading.y)
-        if self.sampler.fine and not self.grid:
+        if self.sampler.fine and not descent.options.grid_spacing:
             descent.center = reading
         return reading
 
     def _record(self, descent: Descent, stage: Stage) -> Reading:
         reading, tilt = self._verify(descent), self.sampler.tilt
         check_below(self.sampler, join(descent.lessons, descent.recent), reading.y, descent.scales)
-        c = reading.y[-1]
+        self.y, c = reading.y, reading.y[-1]
         worst = violation(self.sampler, reading.slacks + tilt[:-1] * c)
         self.history.append(Entry(reading.fun - tilt[-1] * c, worst, reading.y[:-1], stage.mu))
         return reading
@@ -219,6 +227,8 @@ class _Run:
         if not max(fun, reading.fun) - bound.value <= gap:
             return False
         check_around(self.sampler, reading, descent.directions, descent.scales)
+        self.axes = descent.fitted_box().axes
+        self.axes[-1] = 0.0
         return True
 
     def _raise_penalty(self, descent: Descent) -> None:

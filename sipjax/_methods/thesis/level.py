@@ -1,11 +1,23 @@
 """The proximal level bundle method with inexact data (Algorithm 3.2), on the cube |z| <= 1."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .subproblems import Subproblems
+
+QP_TOL = 1e-2
+"""A projection meets its level to this share of the gap, which costs that much of its progress."""
+_LP_TOL = 1e-4
+"""The same for (S4), whose bound may close most of the gap at once."""
+_LEAST_WEIGHT = 1e-8
+"""An interior-point solver leaves a trace of weight below this on planes that do not bind."""
+_NEARLY_EMPTY = 0.2
+"""A bound within this share of the way from the level down to f_low is worth a new level."""
+_SHARE = 0.5
+"""A box is left once its gap is this share of the decrease; only the last needs epsilon."""
 
 
 class Planes(NamedTuple):
@@ -24,95 +36,122 @@ class Planes(NamedTuple):
         """The highest of the planes' minima on the cube."""
         return float(np.max(self.offsets - np.abs(self.slopes).sum(axis=1)))
 
+    def bound(self, weights: np.ndarray) -> float:
+        """Any convex combination is a lower bound, however inexact the QP behind the weights."""
+        return Planes(*(weights[None] @ part for part in self)).floor()
+
 
 def stack(*parts: Planes) -> Planes:
     return Planes(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-Oracle = Callable[[np.ndarray], tuple[float, Planes] | None]
-"""Returns a value and planes below the function, its own linearization first. None aborts."""
+class Trial(NamedTuple):
+    """A point, its value, and planes below the function, its own linearization first."""
+
+    z: np.ndarray
+    value: float
+    planes: Planes
+
+
+Oracle = Callable[[np.ndarray], Trial | None]
+"""None aborts the search."""
+
+
+class Step(NamedTuple):
+    """The point to try, if any, the planes' weights, and the lower bound that they give."""
+
+    z: np.ndarray | None
+    weights: np.ndarray
+    bound: float
+    is_empty: bool
 
 
 class Bracket(NamedTuple):
-    """The best point, its value, and a lower bound on the cube."""
+    """The best point, its value, a lower bound on the cube, and whether (S2) was met."""
 
     z: np.ndarray
     upper: float
     lower: float
+    is_closed: bool
 
 
-def minimize_on_cube(
-    oracle: Oracle,
-    value: float,
-    bundle: Planes,
-    solver: Subproblems,
-    *,
-    accuracy: float,
-    kappa: float,
-    share: float = 0.0,
-    guess: np.ndarray | None = None,
-    max_steps: int,
-) -> Bracket:
-    """Start at z = 0, where the function has `value` and lies above `bundle`, then try `guess`.
-
-    Stop when the gap is below `accuracy`, or below `share` of the decrease made so far.
-    """
-    size, room = bundle.slopes.shape[1], solver.width
-    bundle = bundle.take(np.argsort(-bundle.offsets)[: 3 * room])
-    record = center = np.zeros(size)
-    upper = value
-    lower = floor = bundle.floor()
-
-    def is_closed() -> bool:
-        return upper - lower <= max(accuracy, share * (value - upper))
-
+def minimize_on_cube(oracle: Oracle, start: Trial, rules: "Rules", max_steps: int) -> Bracket:
+    """Algorithm 3.2. `floor` is its f_low, and `lower` the best bound seen on the way."""
+    # (S0)
+    center = record = start.z
+    bundle = start.planes.take(np.argsort(-start.planes.at(start.z))[: rules.solver.capacity])
+    upper, floor = start.value, bundle.floor()
+    lower = floor
     for _ in range(max_steps):
-        if is_closed():
+        # (S2)
+        if rules.is_done(upper, floor, lower):
             break
-        if guess is not None:
-            z, weights, is_empty, guess = guess, np.zeros(bundle.offsets.size), True, None
-        else:
-            level = kappa * floor + (1 - kappa) * upper
-            z, weights = _project(center, bundle, level, upper - floor, solver)
-            # Any convex combination of the planes is a lower bound, however inexact the QP was.
-            lower = max(lower, Planes(*(weights[None] @ part for part in bundle)).floor())
-            is_empty = lower > level - 0.2 * (level - floor)
-            solver.lps += int(is_empty)
-        if is_closed() or (answer := oracle(z)) is None:
-            break
-        fresh = answer[1].take(slice(room))
-        lower = max(lower, fresh.floor())
-        if answer[0] < upper:
-            record, upper = z, answer[0]
-        if is_empty:
+        # (S3) and (S5), or the LP of (S4)
+        step = rules.step(center, bundle, upper, floor)
+        lower = max(lower, step.bound)
+        if step.z is not None and not rules.is_done(upper, floor, lower):
+            # (S6)
+            if (trial := oracle(step.z)) is None:
+                break
+            # (S7)
+            bundle = _select(bundle, step.weights, trial, rules.solver)
+            lower = max(lower, trial.planes.floor())
+            # (S1)
+            if trial.value < upper:
+                record, upper = trial.z, trial.value
+        # (S4)
+        if step.is_empty:
             floor, center = lower, record
-        # (S7): the planes that carry the projection stay, then those nearest to the model.
-        rank = bundle.at(z)
-        rank[np.argsort(-weights)[: min(size + 1, np.sum(weights > 1e-8))]] = np.inf
-        bundle = stack(fresh, bundle.take(np.argsort(-rank)[: 3 * room - fresh.offsets.size]))
-    return Bracket(record, upper, lower)
+    return Bracket(record, upper, lower, rules.is_done(upper, floor, lower))
 
 
-def _project(
-    center: np.ndarray, bundle: Planes, level: float, gap: float, solver: Subproblems
-) -> tuple[np.ndarray, np.ndarray]:
-    """(S3) to (S5) in one QP: the nearest point at which the model is at most `level`.
+def _select(bundle: Planes, weights: np.ndarray, trial: Trial, solver: Subproblems) -> Planes:
+    """The planes that carry the projection stay, then those nearest to the model."""
+    fresh, rank = trial.planes.take(slice(solver.width)), bundle.at(trial.z)
+    rank[np.argsort(-weights)[: min(trial.z.size + 1, np.sum(weights > _LEAST_WEIGHT))]] = np.inf
+    return stack(fresh, bundle.take(np.argsort(-rank)[: solver.capacity - fresh.offsets.size]))
 
-    The model may exceed the level by u >= 0, at a price so high that u is positive only where
-    the level set is empty or nearly so. The QP is then the LP of (S4). Returns the point, and
-    weights on the planes that sum to one.
-    """
-    count, size = bundle.slopes.shape
-    steepness = max(float(np.max(np.abs(bundle.slopes))), gap)
-    rows = np.zeros((count + 2 * size + 1, size + 1))
-    rows[: 2 * size, :size] = np.concatenate([np.eye(size), -np.eye(size)])
-    rows[2 * size :, size] = -1.0
-    rows[-count:, :size] = bundle.slopes / steepness
-    limits = np.concatenate([np.ones(2 * size), [0.0], (level - bundle.offsets) / steepness])
-    pull = 0.02 * gap / steepness / size
-    start = np.append(center, 0.0)
-    point, multipliers = solver.solve(
-        pull, np.append(-pull * center, 1.0), rows, limits, start, 5 * solver.width
-    )
-    weights = multipliers[-count:] + 1e-300
-    return np.clip(point[:size], -1.0, 1.0), weights / weights.sum()
+
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    """Steps (S2) to (S5) as published: a QP, and an LP where its level set is empty."""
+
+    solver: Subproblems
+    accuracy: float
+    kappa: float
+
+    def is_done(self, upper: float, floor: float, lower: float) -> bool:
+        return upper - floor <= self.accuracy
+
+    def step(self, center: np.ndarray, bundle: Planes, upper: float, floor: float) -> Step:
+        level, gap = self._level(upper, floor), upper - floor
+        z, weights = self._project(center, bundle, level, gap, QP_TOL)
+        if (bound := bundle.bound(weights)) <= level:
+            return Step(z, weights, bound, False)
+        # No point reaches f_low, so all that the subproblem does there is minimize the model.
+        weights = self._project(z, bundle, floor, gap, _LP_TOL)[1]
+        self.solver.lps += 1
+        return Step(None, weights, max(bound, bundle.bound(weights)), True)
+
+    def _level(self, upper: float, floor: float) -> float:
+        return self.kappa * floor + (1 - self.kappa) * upper
+
+    def _project(
+        self, center: np.ndarray, bundle: Planes, level: float, gap: float, tol: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.solver.project(center, bundle.slopes / gap, (level - bundle.offsets) / gap, tol)
+
+
+class TunedRules(Rules):
+    """One QP for (S3) to (S5), and an early exit. Values count from the one at the box's center."""
+
+    def is_done(self, upper: float, floor: float, lower: float) -> bool:
+        return upper - lower <= max(self.accuracy, -_SHARE * upper)
+
+    def step(self, center: np.ndarray, bundle: Planes, upper: float, floor: float) -> Step:
+        level = self._level(upper, floor)
+        z, weights = self._project(center, bundle, level, upper - floor, QP_TOL)
+        bound = max(bundle.bound(weights), bundle.floor())
+        is_empty = bound > level - _NEARLY_EMPTY * (level - floor)
+        self.solver.lps += is_empty
+        return Step(z, weights, bound, is_empty)

@@ -33,6 +33,10 @@ class Enclosures:
         self.sampler = sampler
         self._middle, self._reach = np.zeros(sampler.size), 0.0
         self._cells: dict[tuple[int, int], Any] = {}
+        self._is_in_use = True
+
+    def give_up(self) -> None:
+        self._is_in_use = False
 
     def radius(self, center: Reading, limit: float) -> float | None:
         """The supremum in (6.2), at most `limit`. None where no finite constant can be proved."""
@@ -46,14 +50,21 @@ class Enclosures:
             radius = min(radius, np.min(radii))
         return float(radius) if radius > 1e-200 else None
 
-    def of_member(self, index: int, member: int, floor: float) -> tuple[float, float]:
-        """The constants in x and in t, over the cells where g may rise above `floor`."""
-        cells = self._cells[index, member]
+    def of_member(
+        self, index: int, member: int, center: Reading, radius: float, term: int
+    ) -> tuple[float, float]:
+        """The constants in x and in t over the cells where g may be highest, or infinity."""
+        if not self._cover(center.y[:-1], radius or self._reach):
+            return np.inf, np.inf
+        # Within a box the slack at most doubles.
+        cells, floor = self._cells[index, member], -2 * center.slacks[term]
         high = cells.upper >= floor
         in_x, in_t = cells.in_x[high], cells.in_t_between_jumps[high]
         return float(np.max(in_x, initial=0.0)), float(np.max(in_t, initial=0.0))
 
     def _cover(self, x: np.ndarray, radius: float) -> bool:
+        if not self._is_in_use:
+            return False
         if np.max(np.abs(x - self._middle)) + radius <= self._reach <= 64 * radius:
             return True
         self._middle, self._reach = x, 4 * radius
@@ -66,6 +77,5 @@ class Enclosures:
                 for member in range(len(family.owners))
             }
         except _proof.Unsupported:
-            self._reach = 0.0
-            return False
-        return True
+            self.give_up()
+        return self._is_in_use

@@ -10,7 +10,7 @@ from ..._model.contacts import Contacts, Touches
 from ..._model.result import History, Result, Stats
 from ..._model.status import OBJECTIVE, Reason, Verdict
 from .bound import Bound
-from .cuts import NO_FAMILY, Cuts, Halt, Reading, is_wall
+from .cuts import NO_FAMILY, Halt, Reading
 from .descent import Work
 from .sampler import Sampler
 from .space import Space
@@ -44,8 +44,9 @@ def assemble(
         bound = Bound(-np.inf, reading.cuts.take(slice(0)), np.zeros(0))
     counts = len(history), solver.qps, solver.iterations, sampler.evaluations
     ratio = np.mean(shares) if shares else np.nan
-    stats = Stats(*counts, solver.lps, work.boxes, work.restarts, ratio)  # type: ignore[arg-type]
+    stats = Stats._make((*counts, solver.lps, work.boxes, work.restarts, ratio, solver.unfinished))
     touches = [_touches(sampler, index, reading, bound) for index in range(len(flat.families))]
+    on_equalities: Any = space.multipliers((bound.weights @ bound.cuts.slopes)[:-1])
     fields: Any = (
         flat.outline.layout.unravel(reading.y[:-1]),
         reading.fun,
@@ -54,7 +55,7 @@ def assemble(
         _history(sampler, history),
         stats,
         _verdict(sampler, reading, halt),
-        Contacts.of(flat, touches, _equality_multipliers(space, bound)),
+        Contacts.of(flat, touches, on_equalities),
         flat.outline.labels,
     )
     return Result(*fields)
@@ -91,7 +92,7 @@ def _touches(sampler: Sampler, index: int, reading: Reading, bound: Bound) -> To
     end = 3 + math.prod(shape)
     peaks = reading.cuts.sites[reading.cuts.sites[:, 0] == index, 1:end]
     cuts, multipliers = bound.cuts, np.zeros(slots)
-    for row in np.flatnonzero((cuts.sites[:, 0] == index) & _matters(cuts, bound.weights)):
+    for row in np.flatnonzero((cuts.sites[:, 0] == index) & bound.significant()):
         site = cuts.sites[row, 1:end]
         same = np.all(peaks[:, :2] == site[:2], axis=1)
         distances = np.where(same, np.abs(peaks - site).sum(axis=1), np.inf)
@@ -100,16 +101,3 @@ def _touches(sampler: Sampler, index: int, reading: Reading, bound: Bound) -> To
     table = np.resize(peaks, (slots, end - 1))
     fields: Any = *table[:, :2].astype(np.int32).T, table[:, 2:].reshape(slots, *shape), multipliers
     return Touches(*fields)
-
-
-def _matters(cuts: Cuts, weights: np.ndarray) -> np.ndarray:
-    """An interior-point solver leaves a trace of weight on every cut."""
-    forces = weights * np.abs(cuts.slopes).sum(axis=1)
-    return is_wall(cuts) & (forces > 1e-7 * np.max(forces, initial=0.0))
-
-
-def _equality_multipliers(space: Space, bound: Bound) -> Any:
-    slope = (bound.weights @ bound.cuts.slopes)[:-1]
-    if not space.matrix.size or not np.isfinite(space.matrix).all():
-        return np.zeros(len(space.matrix))
-    return np.linalg.lstsq(space.matrix[:, space.free].T, -slope[space.free], rcond=1e-12)[0]

@@ -86,7 +86,7 @@ def curvature(family: Family, x: Array, sites: Array, weights: Array) -> Array:
     return jax.hessian(total)(x)
 
 
-def grid_points(family: Family, grid: Grid, members: Array, indices: Array) -> Array:
+def grid_points(family: Family, grid: Grid, members: Any, indices: Any) -> Array:
     points = points_at(family, grid, members, indices, xp.int32(grid.coarse))
     return points.reshape(len(indices), -1)
 

@@ -21,7 +21,8 @@ class Sampler:
     """A problem on y = (x, c), in which term i is `gain[i] * g_i(x, t) + tilt[i] * c`.
 
     There is a term for each inequality constraint, then one for each finite bound. The objective
-    comes last in `gain`, `tilt` and `families`, where the index OBJECTIVE finds it.
+    comes last in `gain`, `tilt` and `families`, where the index OBJECTIVE finds it. With a `target`
+    the objective is (c - target)^2 instead.
     """
 
     def __init__(self, flat: Flat, free: np.ndarray) -> None:
@@ -42,9 +43,11 @@ class Sampler:
         slopes[np.arange(finite.size), finite % self.size] = np.where(finite < self.size, -1, 1)
         self.terms = len(self.owners) + finite.size
         sites = np.full((finite.size, 3 + self.width), float(NO_FAMILY))
-        self._bounds = Cuts(-limits[finite], slopes, np.arange(len(self.owners), self.terms), sites)
+        terms = np.arange(len(self.owners), self.terms)
+        self._bounds = Cuts(-limits[finite], slopes, terms, sites, 0 * slopes[:, :-1])
 
         self.gain, self.tilt = np.ones(self.terms + 1), np.zeros(self.terms + 1)
+        self.target: float | None = None
         self.watched = self._bounds.sites[:0]
         self._seeds: tuple[Peaks | None, ...] = (None,) * len(flat.families)
         self.fine, self.evaluations = False, 0
@@ -53,8 +56,8 @@ class Sampler:
         """The objective and every peak at y. A NaN of a function has the value +inf."""
         self.evaluations += 1
         objective, tables = programs.peaks(self.flat, y[:-1], fine or self.fine, self._seeds)
-        found = [self._cuts(index, np.asarray(table)) for index, table in enumerate(tables)]
-        first = self._cuts(len(tables), np.append([0.0, 0.0], np.asarray(objective))[None])
+        found = [self._cuts(index, np.asarray(table), y[:-1]) for index, table in enumerate(tables)]
+        first = self._cuts(len(tables), np.append([0.0, 0.0], np.asarray(objective))[None], y[:-1])
         return self.assemble(y, first, found)
 
     def assemble(self, y: np.ndarray, objective: Cuts, found: list[Cuts]) -> Reading:
@@ -81,7 +84,7 @@ class Sampler:
                 rows = np.resize(order[-1], chunk)
                 arguments = xs[rows], sites[rows, 1 : 3 + width], shifts[rows, :width]
                 table = np.asarray(programs.tangents(family, *arguments))
-                parts.append(self._cuts(index, table[: order[-1].size]))
+                parts.append(self._cuts(index, table[: order[-1].size], xs[order[-1]]))
         return join(*parts).take(np.argsort(np.concatenate(order)))
 
     def has_shape(self, cuts: Cuts, least: Shape) -> np.ndarray:
@@ -141,14 +144,15 @@ class Sampler:
         points = programs.grid_points(self.families[index], self.grids[index], members, 0 * members)
         return self.sites(index, np.column_stack([members, members, points]))[:, 3:]
 
-    def _cuts(self, index: int, table: np.ndarray) -> Cuts:
+    def _cuts(self, index: int, table: np.ndarray, xs: np.ndarray) -> Cuts:
         split = table.shape[1] - self.size - 1
         values, slopes = table[:, split], np.zeros((len(table), self.size + 1))
         slopes[:, :-1] = table[:, split + 1 :]
         terms = self.member_terms[index][table[:, 0].astype(int)]
         values = np.where(np.isnan(values), np.inf, values)
         slopes[np.abs(slopes) > _HUGE] = np.nan
-        return Cuts(values, slopes, terms, self.sites(index, table[:, :split]))
+        origins = np.broadcast_to(xs, (len(table), self.size))
+        return Cuts(values, slopes, terms, self.sites(index, table[:, :split]), origins)
 
     def _mended(self, cuts: Cuts, y: np.ndarray) -> Cuts:
         """At the tip of a norm autodiff may give NaN, and a slope from next to it will do."""
@@ -170,6 +174,12 @@ class Sampler:
         slopes = np.where(gain[:, None] > 0, cuts.slopes, 0.0)
         slopes[:, -1] = tilt
         values = np.where(gain > 0, cuts.values, 0.0) + tilt * y[..., -1]
+        if self.target is not None:
+            own, excess = cuts.terms == OBJECTIVE, y[..., -1] - self.target
+            values, slopes[:, -1] = (
+                np.where(own, excess**2, values),
+                np.where(own, 2 * excess, tilt),
+            )
         return cuts._replace(values=values, slopes=slopes)
 
 

@@ -32,6 +32,12 @@ class Space(NamedTuple):
         sizes = np.abs(self.matrix) @ (np.abs(x) + 1e-3 * np.max(np.abs(x))) + np.abs(self.target)
         return np.abs(self.matrix @ x - self.target) / (sizes + 1e-300)
 
+    def multipliers(self, slope: np.ndarray) -> np.ndarray:
+        """Those of the equalities, given the rest of the Lagrangian's slope."""
+        if not self.matrix.size or not np.isfinite(self.matrix).all():
+            return np.zeros(len(self.matrix))
+        return np.linalg.lstsq(self.matrix[:, self.free].T, -slope[self.free], rcond=1e-12)[0]
+
     def correction(self, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """The shortest step in x / scales that best meets the equalities."""
         weights = np.where(self.free, scales, 0.0)
