@@ -82,7 +82,13 @@ KNOWN = {
 }
 
 
-@pytest.mark.parametrize(("name", "kind"), [*zip(KNOWN, itertools.cycle([sip.Barrier, sip.Proximal])), ("a whole interval binds", sip.Barrier)])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        *zip(KNOWN, itertools.cycle([sip.Barrier, sip.Proximal])),
+        ("a whole interval binds", sip.Barrier),
+    ],
+)
 def test_known_derivatives(name, kind):
     make, of_x, of_fun = KNOWN[name]
 

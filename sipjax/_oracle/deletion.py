@@ -165,7 +165,7 @@ def _in_chunks(program: Any, rows: np.ndarray, buckets: tuple[int, ...], *fixed:
     """Only chunks of a few sizes are compiled, however the grid grows."""
     size = buckets[-1] if len(rows) > 4 * buckets[0] else buckets[0]
     padding = np.repeat(rows[:1], -len(rows) % size, axis=0)
-    padded = np.concatenate([rows, padding]).reshape(-1, size, *rows.shape[1:])
+    padded = np.concatenate([rows, padding]).reshape(-(-len(rows) // size), size, *rows.shape[1:])
     return np.concatenate([program(*fixed, chunk) for chunk in padded])[: len(rows)]
 
 

@@ -60,7 +60,7 @@ class PureGrid:
             if isinstance(index_set, Points):
                 self._points[index, member] = index_set.array
             elif sampler.grids[index].dimension == 0:
-                self._points[index, member] = np.ones((1, 1))
+                self._points[index, member] = np.ones((1, 1))  # Simplex(1) is this one point.
             else:
                 self._regions[index, member] = None
 
