@@ -13,6 +13,7 @@ SUITE = [
     "scale",
     "sweeps",
     "proofs",
+    "robust",
     "filters",
     "qp",
     "appendix --compare",

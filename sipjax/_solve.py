@@ -12,6 +12,7 @@ from jax import Array, lax
 from . import _progress
 from ._derivative import minimizer, minimum
 from ._methods.confirmation import confirmed
+from ._methods.counterpart import either, has_counterpart, solve_counterpart
 from ._methods.exchange import Exchange, solve_exchange
 from ._methods.solution import Solution
 from ._methods.thesis import solve_thesis
@@ -22,7 +23,7 @@ from ._model.problem import Problem
 from ._model.result import Result
 from ._model.status import Reason, Status, Verdict
 from ._oracle import plan_grid
-from ._run import eager, is_traced, portable, running, staged
+from ._run import eager, is_traced, portable, running, staged, xp
 from ._run.jaxprs import is_staging
 from ._run.namespace import is_on_jax
 from ._run.pieces import to_device
@@ -102,7 +103,19 @@ def solve_member(flat: Flat, x0: Floats, settings: Settings) -> Result:
     tol, static = np.asarray(settings.tol), _static(flat, settings)
     if is_on_jax():
         return _differentiable(flat, x0, tol, **static)
-    return confirmed(flat, solve_exchange(flat, x0, tol, None, **static)[0])
+    return confirmed(flat, _in_turn(flat, x0, tol, **static)[0])
+
+
+def _in_turn(flat: Flat, x0: Floats, tol: Any, **static: Any) -> tuple[Result, Solution]:
+    """The cone program's answer if it has one, and else the exchange method's, in one shape."""
+    if not has_counterpart(flat):
+        return solve_exchange(flat, x0, tol, None, **static)
+    *found, is_solved = solve_counterpart(
+        flat, x0, tol, max_steps=static["max_steps"], keeps_solution=True
+    )
+    # From a start that is not finite, the exchange method returns without taking a step.
+    other = solve_exchange(flat, xp.where(is_solved, np.nan, x0), tol, None, **static)
+    return either(is_solved, tuple(found), other)
 
 
 def _static(flat: Flat, settings: Settings) -> dict[str, Any]:
@@ -121,6 +134,12 @@ def _run(
             result, solution = _thesis(flat, start, float(tol), seeds, settings, needs_solution)
             return confirmed(flat, result)
         given = flat, start, np.asarray(tol, float), seeds if any(seeds or ()) else None
+        if has_counterpart(flat):
+            result, solution, is_solved = solve_counterpart(
+                *given[:3], max_steps=static["max_steps"], keeps_solution=needs_solution
+            )
+            if is_solved:
+                return result
         if settings.progress or _is_long(flat, settings.method):
             result, solution = solve_exchange(*jax.tree.map(as_host, given), **static)
         else:
@@ -150,7 +169,7 @@ def _whole(*given: Any, keeps_solution: bool, **static: Any) -> tuple[Result, So
 
 @staged
 def _differentiable(flat: Flat, x0: Array, tol: Array, **static: Any) -> Result:
-    result, solution = solve_exchange(*lax.stop_gradient((flat, x0, tol)), None, **static)
+    result, solution = _in_turn(*lax.stop_gradient((flat, x0, tol)), **static)
     result = confirmed(lax.stop_gradient(flat), result)
     return _with_derivatives(flat, result, solution, lambda rule, value, *rest: rule(value, *rest))
 

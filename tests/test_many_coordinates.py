@@ -106,27 +106,6 @@ def test_a_thousand_coordinates_are_proved_and_more_are_refused():
         sip.solve(problem_of(sip.Ball(np.zeros(101), 1), lambda x, t: t @ t - x[0]), np.zeros(1))
 
 
-def robust_program(size, is_ball):
-    rng = np.random.default_rng(size)
-    cost, centers = rng.normal(size=size), rng.normal(size=(5, size))
-    sets = [sip.Ball(a, 0.5) if is_ball else sip.Box(a - 0.5, a + 0.5) for a in centers]
-    rows = [sip.ForAll(each, lambda x, t: t @ x - 1) for each in sets]
-    return sip.Problem(lambda x: cost @ x, rows, bounds=(-1, 1)), cost, centers
-
-
-@pytest.mark.parametrize("size", [10, 30])
-def test_a_linear_program_over_balls(size):
-    problem, cost, centers = robust_program(size, is_ball=True)
-    result = sip.solve(problem, np.zeros(size), certify=True)
-    cones = {"type": "ineq", "fun": lambda x: 1 - centers @ x - 0.5 * np.linalg.norm(x)}
-    expected = optimize.minimize(
-        lambda x: cost @ x, -cost / 99, bounds=[(-1, 1)] * size, constraints=cones, tol=1e-12
-    )
-    assert result.success
-    assert result.certificate.proved
-    assert result.fun == pytest.approx(expected.fun, rel=1e-7)
-
-
 def test_a_smooth_concave_function_on_a_ball_needs_few_climbs_and_no_ellipsoid(monkeypatch):
     weights, slope = np.linspace(1, 30, 30), np.random.default_rng(2).normal(size=30) * 5
     calls, smooth = [], region._climb_all_smooth
