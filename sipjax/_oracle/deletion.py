@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from .._model.flat import Family
-from .._model.sets import Ball, Region, Simplex
+from .._model.sets import Ball, Simplex
 from .._run import staged
 from .evaluation import nan_as_inf
 
@@ -27,6 +27,8 @@ _MARGIN_IN_X, _MARGIN_IN_T = 1.05, 1.5
 """Estimates from autodiff are raised by these factors, since they see only the nodes."""
 _LAST_REFINEMENT = 3
 """The spacing is halved until at most this factor is missing, which one last step supplies."""
+_SETTLED = 0.25
+"""Once the error is this share of what g can rise, a finer grid deletes little more."""
 _MARGIN_OF_REFINEMENT = 1.01
 """The slope on a finer grid may be a little higher."""
 _SPARE_FINENESS = 8
@@ -93,14 +95,21 @@ def thin(
         missing = max(least / cells, error / max(allowed, 1e-300))
         is_kept = missing <= previous / cells <= _SPARE_FINENESS * missing
         missing = previous / cells if is_kept else _MARGIN_OF_REFINEMENT * missing
-        factor = missing if missing <= _LAST_REFINEMENT else 2
-        is_crowded = kept.sum() * factor**dimension > MAX_NODES or cells > 2 ** (48 // dimension)
-        if (is_fine and not (is_kept and previous > cells)) or is_crowded:
-            points = table[kept, 4:].reshape(-1, *region.shape)
-            share = float(kept.sum() / (cells + 1) ** dimension)
-            return Thinned(points, top, h, error, is_fine, rise, share)
-        finer = max(math.ceil(factor * cells - 1e-6), cells + 1)
-        nodes, cells = _cover(nodes[kept], cells, finer), finer
+        room = min((MAX_NODES / kept.sum()) ** (1 / dimension), 2 ** (48 // dimension) / cells)
+        is_settled = error <= _SETTLED * rise and missing <= room
+        factor = missing if is_settled or missing <= _LAST_REFINEMENT else 2
+        if (is_fine and not (is_kept and previous > cells)) or factor > room:
+            points = table[kept, 4:]
+            break
+        coarse, cells = cells, max(math.ceil(factor * cells - 1e-6), cells + 1)
+        nodes = _cover(nodes[kept], coarse, cells)
+        if is_settled:
+            table = _in_chunks(_place, nodes / cells, _BUCKETS, family, member, x)
+            points, top, is_fine = table[:, 1:], float(np.max(table[:, 0])), True
+            h, error = diameter / (2 * cells), error * coarse / cells
+            break
+    share = len(points) / (cells + 1) ** dimension
+    return Thinned(points.reshape(-1, *region.shape), top, h, error, is_fine, rise, share)
 
 
 def _survivors(
@@ -151,6 +160,9 @@ def _cover(nodes: np.ndarray, cells: int, finer: int) -> np.ndarray:
     first, last = (np.rint((nodes + side) * factor).astype(int)[:, None] for side in (-0.5, 0.5))
     offsets = np.indices((math.ceil(factor) + 1,) * dimension).reshape(dimension, -1).T
     children = np.clip(np.minimum(first + offsets, last), 0, finer).reshape(-1, dimension)
+    if dimension == 1:
+        # The cells are in order, so a node is new if it is above all before it.
+        return children[np.diff(np.maximum.accumulate(children[:, 0]), prepend=-1) > 0]
     shape = (finer + 1,) * dimension
     places = np.sort(np.ravel_multi_index(tuple(children.T), shape), kind="stable")
     return np.column_stack(np.unravel_index(places[np.diff(places, prepend=-1) > 0], shape))
@@ -164,14 +176,30 @@ def _padded(axes: np.ndarray) -> np.ndarray:
 def _in_chunks(program: Any, rows: np.ndarray, buckets: tuple[int, ...], *fixed: Any) -> np.ndarray:
     """Only chunks of a few sizes are compiled, however the grid grows."""
     size = buckets[-1] if len(rows) > 4 * buckets[0] else buckets[0]
-    padding = np.repeat(rows[:1], -len(rows) % size, axis=0)
-    padded = np.concatenate([rows, padding]).reshape(-(-len(rows) // size), size, *rows.shape[1:])
-    return np.concatenate([program(*fixed, chunk) for chunk in padded])[: len(rows)]
+    results = []
+    for start in range(0, len(rows), size):
+        chunk = rows[start : start + size]
+        if len(chunk) < size:
+            chunk = np.concatenate([chunk, np.repeat(chunk[:1], size - len(chunk), axis=0)])
+        results.append(program(*fixed, chunk))
+    return np.concatenate(results)[: len(rows)]
 
 
 @staged
 def _values(family: Family, member: Array, x: Array, points: Array) -> Array:
     return nan_as_inf(jax.vmap(family.member(member)[0], (None, 0))(x, points))
+
+
+@staged
+def _place(family: Family, member: Array, x: Array, cube: Array) -> Array:
+    """For each node: g, and t."""
+    g, region = family.member(member)
+
+    def one(u: Array) -> Array:
+        t = _point(region, u)
+        return jnp.append(jnp.max(nan_as_inf(g(x, t))), t)
+
+    return jax.vmap(one)(cube)
 
 
 @staged
@@ -186,17 +214,20 @@ def _inspect(
 ) -> Array:
     """For each node: g, how far it can rise and fall over the box, its slope in t, and t."""
     g, region = family.member(member)
-    assert isinstance(region, Region)
     xs = _corners(x, axes)
 
     def one(u: Array) -> Array:
-        t = region._place(region._project(2 * u - 1 if isinstance(region, Ball) else u))
+        t = _point(region, u)
         rise, fall = (_norms if as_norms else _moves)(g, xs, axes, t)
         slopes = _finite(jax.vmap(jax.jacfwd(g, 1), (0, None))(xs, t)).reshape(-1, u.size)
         top, slope = jnp.max(nan_as_inf(g(x, t))), jnp.max(jnp.linalg.norm(slopes, axis=1))
         return jnp.concatenate([jnp.stack([top, rise, fall, slope]), t.ravel()])
 
     return jax.vmap(one)(cube)
+
+
+def _point(region: Any, u: Array) -> Array:
+    return region._place(region._project(2 * u - 1 if isinstance(region, Ball) else u))
 
 
 def _corners(x: Array, axes: Array) -> Array:
