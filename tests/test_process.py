@@ -29,6 +29,11 @@ def test_the_demo_solves_without_a_warning(python):
     assert "-1.9657967" in done.stdout
 
 
+def test_the_demo_names_its_method(capsys):
+    assert demo.main(["7.3", "--method", "proximal", "--as-published"]) == 0
+    assert capsys.readouterr().out.startswith("The proximal method of the thesis, as published.")
+
+
 def test_the_demo_lists_and_fails(capsys, monkeypatch):
     assert demo.main(["--list"]) == 0
     assert capsys.readouterr().out.split() == problems.names()

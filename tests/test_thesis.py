@@ -216,3 +216,17 @@ def test_bad_options_name_the_argument(options, error, words):
 def test_constants_must_match_the_constraints():
     with pytest.raises(ValueError, match="lipschitz_x has 2 entries"):
         solve("7.3", sip.Barrier(lipschitz_x=[1, 2]))
+
+
+def test_the_models_of_chapters_8_and_9_take_the_thesis_methods():
+    bank = sip.apps.filter_bank(sip.apps.ar1_autocorrelation(8), 4, method="barrier", tol=1e-6)
+    assert bank.result.history.mu is not None and bank.coding_gain_db == pytest.approx(
+        5.862, abs=1e-3
+    )
+    low = bank.filters[0]
+    np.testing.assert_allclose(np.correlate(low, low, "full")[7::2], [1, 0, 0, 0], atol=1e-9)
+    data = problems.dax_data(1)
+    data["prices"] = data["prices"][:5]
+    path = sip.apps.vasicek(**data, method="proximal")
+    assert path.result.history.mu is not None
+    assert path.error == pytest.approx(np.abs(np.diff(data["prices"])).max() / 2, rel=1e-4)

@@ -26,7 +26,7 @@ def test_the_filter_bank_agrees_with_the_exchange_method(method, mode):
     def slope(**options):
         return mode(lambda rho: sip.solve(bank(rho), np.zeros(4), **options).x)(0.95)
 
-    np.testing.assert_allclose(slope(method=method, tol=1e-6), slope(tol=1e-10), atol=3e-5)
+    np.testing.assert_allclose(slope(method=method, tol=1e-6), slope(tol=1e-10), atol=1e-5)
 
 
 def best_line(hi):

@@ -44,10 +44,13 @@ class FilterBank(eqx.Module):
         return ax
 
 
-def filter_bank(autocorrelation: Any, n: int) -> FilterBank:
+def filter_bank(
+    autocorrelation: Any, n: int, *, method: Any = "exchange", tol: float | None = None
+) -> FilterBank:
     """Design the perfect-reconstruction bank of length-2n filters that codes a signal best.
 
-    `autocorrelation` holds the signal's r[0], r[1], ..., at least up to r[2n - 1].
+    `autocorrelation` holds the signal's r[0], r[1], ..., at least up to r[2n - 1]. `method` and
+    `tol` are those of `solve`, but the exchange method's `tol` is 1e-10 unless given.
     """
     check_size("n", n, 1)
     r = finite_vector(autocorrelation, "autocorrelation")
@@ -61,7 +64,9 @@ def filter_bank(autocorrelation: Any, n: int) -> FilterBank:
                 "autocorrelation is not positive definite, so no signal has it. Start at lag 0, "
                 "or compute it with estimate_autocorrelation."
             )
-    result = solved(sip.solve(bank_problem(r / r[0]), np.zeros(n), tol=1e-10))
+    if tol is None and (method == "exchange" or isinstance(method, sip.Exchange)):
+        tol = 1e-10
+    result = solved(sip.solve(bank_problem(r / r[0]), np.zeros(n), method=method, tol=tol))
     # The variances of the two bands are -fun and 2 + fun.
     gain = evaluate(lambda fun: -5 * jnp.log10(-fun * (2 + fun)), result.fun)
     return FilterBank(result.x, gain, result)

@@ -44,12 +44,20 @@ class VasicekPath(eqx.Module):
 
 
 def vasicek(
-    prices: Any, *, alpha: Any, beta: Any, sigma: Any, w_bounds: Any, r0_bounds: Any
+    prices: Any,
+    *,
+    alpha: Any,
+    beta: Any,
+    sigma: Any,
+    w_bounds: Any,
+    r0_bounds: Any,
+    method: Any = "exchange",
+    tol: float | None = None,
 ) -> VasicekPath:
     """Follow `prices` with a solution of r' = beta r + alpha + sigma w, r(0) = r0, on [0, 1].
 
     Each price holds for an equal share of [0, 1], as does each value of the disturbance w.
-    `w_bounds` and `r0_bounds` are (lower, upper).
+    `w_bounds` and `r0_bounds` are (lower, upper). `method` and `tol` are those of `solve`.
     """
     prices = finite_vector(prices, "prices")
     model = finite_vector([alpha, beta, sigma], "(alpha, beta, sigma)")
@@ -67,7 +75,8 @@ def vasicek(
     problem = sip.Problem(lambda x: x["error"], [every_day], bounds=(lower, upper))
     x0 = {"r0": prices[0], "w": np.zeros(prices.size), "error": 0.0}
     # The path is monotone within a day, so a few grid points show every peak.
-    result = solved(sip.solve(problem, x0, method=sip.Exchange(grid_points=4)))
+    method = sip.Exchange(grid_points=4) if method == "exchange" else method
+    result = solved(sip.solve(problem, x0, method=method, tol=tol))
     return VasicekPath(result.x["r0"], result.x["w"], result.fun, result, prices, model)
 
 
