@@ -1,9 +1,10 @@
 """Every instance of Appendix A of Abbe's dissertation, beside the figures printed there.
 
-    python -m benchmarks.appendix [NAME ...] [--qp interior|jaxopt] [--cubes] [--compare]
+    python -m benchmarks.appendix [NAME ...] [--qp jaxopt|interior] [--cubes] [--compare]
 
 A NAME selects the instances that start with it. Each is solved by the method that the thesis
 uses for it, from the thesis's start, with `tol` set to the error that the thesis reached.
+The thesis searches T once for each QP, so its #QP stands beside both counts.
 """
 
 import argparse
@@ -16,6 +17,8 @@ import numpy as np
 
 import sipjax as sip
 from sipjax import problems
+
+from .measure import header, row
 
 
 class Printed(NamedTuple):
@@ -84,7 +87,7 @@ FACTORS = {
     **dict.fromkeys(["7.2-14", "7.2-15"], (0.4, 0.33)),
 }
 BANK_TOL = 1e-5
-COMPARED = ("7.1-5", "7.1-9", "7.2-12", "7.4-6-3", "7.5-12-2", "bank-ar1-14")
+COMPARED = ("7.1-5", "7.2-12", "7.5-12-2", "bank-ar1-14")
 
 
 def coding_gain(value):
@@ -139,23 +142,32 @@ def thesis_options(name):
     return dict(mu=1, epsilon=1e-3, max_radius=1, **factors)
 
 
-def solve(name, qp, cubes):
+def solve(name, qp, cubes, compile=None):
     example, printed = problems.get(name), PRINTED[name]
     kind = sip.Proximal if name.startswith(("7.4", "7.5")) else sip.Barrier
     method = kind(qp=qp, **(thesis_options(name) if cubes else {}))
     tol = BANK_TOL if name.startswith("bank") else printed.error / max(1, abs(example.value))
+    options = dict(method=method, tol=tol, progress=False, compile=compile)
     start = time.perf_counter()
-    result = sip.solve(example.problem, example.x0, method=method, tol=tol, progress=False)
+    result = sip.solve(example.problem, example.x0, **options)
     return example, result, time.perf_counter() - start
 
 
 def tabulate(names, qp, cubes):
     """Print a Markdown table, and return how many instances fell short of the thesis."""
-    print(
-        "| instance | error | thesis | distance | thesis | #QP | thesis | #LP | #Box | short of |"
+    header(
+        "instance",
+        "error",
+        "thesis",
+        "distance",
+        "thesis",
+        "#QP",
+        "searches",
+        "thesis",
+        "#Box",
+        "short of",
     )
-    print("| --- " * 10 + "|")
-    short = 0
+    short, totals = 0, np.zeros(4, int)
     for name in names:
         example, result, _ = solve(name, qp, cubes)
         printed, stats = PRINTED[name], result.stats
@@ -166,32 +178,49 @@ def tabulate(names, qp, cubes):
             "error": ours > printed.error,
             "distance": away is not None and away > printed.distance,
             "#QP": stats.qps > printed.qps,
+            "searches": stats.evaluations > printed.qps,
         }
         figures = ("" if v is None else f"{v:.2e}" for v in (ours, printed.error, away, printed[1]))
-        counts = stats.qps, printed.qps, stats.lps, stats.boxes
+        counts = stats.qps, stats.evaluations, printed.qps, stats.boxes
         missed = ", ".join(what for what, happened in misses.items() if happened)
-        print("|", " | ".join(map(str, (name, *figures, *counts, missed))), "|", flush=True)
+        row(name, *figures, *counts, missed)
         short += bool(missed)
+        totals += np.array(
+            [stats.qps, stats.evaluations, stats.qp_iterations, stats.unfinished_qps]
+        )
+    qps, searches, iterations, unfinished = totals
+    print(f"\n{qps} QPs and {searches} searches; the thesis: {sum(PRINTED[n].qps for n in names)}.")
+    print(f"{iterations / qps:.1f} iterations for each QP; {unfinished} were left unfinished.")
     return short
 
 
 def compare(names, cubes):
-    """Time both back ends. The first call compiles, and the best of three more is the warm time."""
-    print("| instance | qp | error | #QP | iterations per QP | warm time (s) |")
-    print("| --- " * 6 + "|")
+    """Time both back ends, on NumPy and compiled. Each time is the best of two after the first."""
+    header(
+        "instance",
+        "qp",
+        "error",
+        "#QP",
+        "iterations per QP",
+        "unfinished",
+        "on NumPy (s)",
+        "compiled (s)",
+    )
     for name in names:
         for qp in ("jaxopt", "interior"):
-            example, result, _ = solve(name, qp, cubes)
-            warm = min(solve(name, qp, cubes)[2] for _ in range(3))
-            qps, ours = int(result.stats.qps), error(example, float(result.fun))
-            each = int(result.stats.qp_iterations) / qps
-            print(f"| {name} | {qp} | {ours:.2e} | {qps} | {each:.0f} | {warm:.2f} |", flush=True)
+            times = []
+            for compile in (False, True):
+                example, result, _ = solve(name, qp, cubes, compile)
+                times.append(f"{min(solve(name, qp, cubes, compile)[2] for _ in range(2)):.2f}")
+            stats, ours = result.stats, error(example, float(result.fun))
+            each = int(stats.qp_iterations) / int(stats.qps)
+            row(name, qp, f"{ours:.2e}", stats.qps, f"{each:.0f}", stats.unfinished_qps, *times)
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="prefixes of instances, such as 7.1 or bank-ar1")
-    parser.add_argument("--qp", choices=("interior", "jaxopt"), default="interior")
+    parser.add_argument("--qp", choices=("jaxopt", "interior"), default="jaxopt")
     parser.add_argument("--cubes", action="store_true", help="the thesis's boxes and schedules")
     parser.add_argument("--compare", action="store_true", help="time both QP back ends")
     options = parser.parse_args(argv)
@@ -208,7 +237,7 @@ def main(argv=None):
         compare(names or COMPARED, options.cubes)
         return 0
     short = tabulate(names or PRINTED, options.qp, options.cubes)
-    print(f"\n{short} of {len(names or PRINTED)} instances fell short of the thesis.")
+    print(f"{short} of {len(names or PRINTED)} instances fell short of the thesis.")
     return int(short > 0)
 
 

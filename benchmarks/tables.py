@@ -1,4 +1,4 @@
-"""The experiments of Chapters 7 to 9 of Abbe's dissertation, run as published.
+"""The experiments of Chapters 7 and 9 of Abbe's dissertation, run as published.
 
     python -m benchmarks.tables [TABLE ...] [--qp jaxopt|interior]
 
@@ -75,11 +75,6 @@ TABLE_7_13 = {
     (0.2, 0.15, 0.5): (6, 2, 1.46e-4, -3.3166088, 93, 118, 37),
     (0.41, 0.34, 0.68): (10, 3, 1.15e-4, -3.3166083, 120, 156, 54),
     (0.605, 0.52, 0.805): (17, 4, 4.11e-5, -3.3166087, 186, 260, 69),
-}
-# Section 8.2: mu, epsilon and delta with their factors, and mu_min; then the error and #QP.
-SECTION_8_2 = {
-    "dax1": ((10, 0.8, 1e-3, 0.7, 10, 0.1), (15.65, 39337)),
-    "dax2": ((100, 0.7, 5e-3, 0.6, 50, 0.01), (54.30, 35399)),
 }
 # The coding gain in dB, #LP, #QP and #Box.
 TABLE_9_2 = {
@@ -203,15 +198,6 @@ def table_7_13(qp):
         beside(", ".join(map(str, factors)), ours, theirs, "d d .1e .7f d d d")
 
 
-def chapter_8(qp):
-    header("period", "error", "#QP")
-    names = "mu", "mu_factor", "epsilon", "epsilon_factor", "delta", "mu_min"
-    for name, (values, theirs) in SECTION_8_2.items():
-        options = dict(zip(names, values, strict=True), max_radius=1000, grid_spacing=0.002)
-        result, steps = run(name, sip.Barrier(as_published=True, qp=qp, **options))
-        beside(name, (float(result.fun), totals(steps)[2]), theirs, ".2f d")
-
-
 def table_9_2(qp):
     header("bank", "coding gain (dB)", "#LP", "#QP", "#Box")
     for name, theirs in TABLE_9_2.items():
@@ -227,7 +213,6 @@ TABLES = {
     "7.10": table_7_10,
     "7.12": table_7_12,
     "7.13": table_7_13,
-    "8.2": chapter_8,
     "9.2": table_9_2,
 }
 
