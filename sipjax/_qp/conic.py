@@ -15,6 +15,8 @@ from .._run import xp
 from . import cones
 
 _TO_BOUNDARY = 0.99
+_SHORT_STEP = 0.25
+"""After a predictor that is shorter than this, its second-order term is no guide."""
 _MARGIN_SHARE = 0.1
 """Rows are tightened by as much as costs the objective this share of the tolerance."""
 _GAP_SHARE = 1e-2
@@ -198,10 +200,11 @@ def _step(
 
     def corrected() -> Parts:
         *_, ds, dy, blocking = newton(_each(xp.negative, point))
-        target = (1 - 1 / xp.maximum(blocking, 1.0)) ** 3 * mean_gap
+        length = 1 / xp.maximum(blocking, 1.0)
+        target, trust = (1 - length) ** 3 * mean_gap, xp.minimum(length / _SHORT_STEP, 1.0)
 
         def total(p: Array, a: Array, b: Array) -> Array:
-            return cones.quotient(target * cones.identity(p) - cones.product(a, b), p) - p
+            return cones.quotient(target * cones.identity(p) - trust * cones.product(a, b), p) - p
 
         return _each(total, point, ds, dy)
 

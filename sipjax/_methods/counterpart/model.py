@@ -69,12 +69,11 @@ def make_model(flat: Flat, x0: Array) -> Model:
         r.slopes**2 + (r.factors.swapaxes(1, 2) ** 2 @ xp.sum(r.matrices**2, axis=2))[:, 0]
         for r in blocks
     ]
-    constants = [r.values**2 + xp.sum(r.offsets**2, axis=(1, 2)) for r in blocks]
-    units = _balance(
-        xp.concatenate([*squares, equalities**2, slope[None] ** 2]),
-        xp.concatenate([*constants, residuals**2, xp.zeros(1)]),
-        flat.upper - flat.lower,
-    )
+    at_start = [r.values**2 + xp.sum(r.offsets**2, axis=(1, 2)) for r in blocks]
+    constants = xp.concatenate([*at_start, residuals**2, xp.zeros(1)])
+    entries = xp.concatenate([*squares, equalities**2, slope[None] ** 2])
+    units = xp.maximum(_balance(xp.column_stack([entries, constants])), xp.abs(x0))
+    units = xp.where(flat.lower < flat.upper, xp.minimum(units, flat.upper - flat.lower), units)
 
     def lengths_of(squares: Array) -> Array:
         total = squares @ units**2
@@ -100,16 +99,14 @@ def make_model(flat: Flat, x0: Array) -> Model:
     return Model(qp, units, rate, tuple(row_scales), lengths)
 
 
-def _balance(squares: Array, constants: Array, widths: Array) -> Array:
-    """Units in which every variable, and the constants, weigh alike in rows of length one."""
-    units, has_constants = xp.ones(len(widths)), xp.any(constants > 0)
+def _balance(squares: Array) -> Array:
+    """Units in which the nonzero entries of each row are alike, and like its last, the constant."""
+    is_used, scales = squares > 0, xp.ones(squares.shape[1])
+    in_rows, in_columns = xp.sum(is_used, axis=1), xp.sum(is_used, axis=0)
     for _ in range(_BALANCING_ROUNDS):
-        lengths = squares @ units**2 + constants
-        weights = xp.where(lengths > 0, 1 / lengths, 0.0)
-        columns = weights @ squares
-        share = xp.where(has_constants, weights @ constants, xp.mean(columns * units**2))
-        units = xp.where(columns > 0, xp.sqrt(share / columns), 1.0)
-    return xp.where(widths > 0, xp.minimum(units, widths), units)
+        weights = xp.where(in_rows > 0, in_rows / (squares @ scales), 0.0)
+        scales = xp.where(in_columns > 0, in_columns / (weights @ squares), 1.0)
+    return xp.sqrt(scales[:-1] / scales[-1])
 
 
 @staged
