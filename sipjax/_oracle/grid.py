@@ -16,8 +16,9 @@ from .._run import xp
 from .evaluation import nan_as_inf, values_of_members
 
 MAX_LATTICE_DIMENSION = 3
-_SAMPLES_PER_START = 8
-"""Above a lattice's dimensions, a climb starts from the best of each run of this many samples."""
+_RUN = 16
+"""Above a lattice's dimensions, climbs start from the first of each run of this many samples, and
+from the best of the rest."""
 _SAMPLES = 1024
 """Of the coarse sample. No affordable number fills many dimensions, so it hardly grows."""
 _POINTS_PER_TAIL = 1024
@@ -73,9 +74,10 @@ class Grid:
     def local_maxima(self, values: Array, count: Array) -> Array:
         """Mark the points of each row from which to climb. A plateau gets one mark."""
         if not self.is_lattice:
-            blocks = values.reshape(len(values), -1, _SAMPLES_PER_START)
-            best = xp.arange(_SAMPLES_PER_START) == xp.argmax(blocks, axis=2, keepdims=True)
-            return best.reshape(values.shape) & (values > -xp.inf)
+            blocks = values.reshape(len(values), -1, _RUN)
+            best = 1 + xp.argmax(blocks[..., 1:], axis=2, keepdims=True)
+            marks = (xp.arange(_RUN) == 0) | (xp.arange(_RUN) == best)
+            return marks.reshape(values.shape) & (values > -xp.inf)
         nearby, rises = values, values > -xp.inf
         reach = self.fine ** (self.dimension - 1)
         margin = np.zeros((len(values), reach))
@@ -166,10 +168,10 @@ def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid
             "method=Exchange(grid_points=...) with a smaller grid, or split the problem."
         )
     room = _CHUNK_ENTRIES // (len(family.owners) * max(variables, family.program.size))
-    chunks = -(-grid.size(coarse) // max(room, _SAMPLES_PER_START))
+    chunks = -(-grid.size(coarse) // max(room, _RUN))
     chunk = -(-grid.size(coarse) // chunks)
     if dimension > MAX_LATTICE_DIMENSION:
-        chunk = -(-chunk // _SAMPLES_PER_START) * _SAMPLES_PER_START
+        chunk = -(-chunk // _RUN) * _RUN
     return dataclasses.replace(grid, chunk=chunk)
 
 

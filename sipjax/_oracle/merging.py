@@ -48,7 +48,7 @@ def climb_samples(
     """The highest of the `known` peaks and those above `starts`. Seeds are near theirs already."""
     keep = len(known.values)
     count = min(keep, _FINISHED_AT_A_TIME)
-    starts = _follow_slopes(family, x, starts, xp.where(are_seeds, 0, _SLOPE_STEPS))
+    starts = _approach(family, x, starts, are_seeds)
     both = jax.tree.map(lambda a, b: xp.concatenate([a, b]), known, starts)
     slots = xp.arange(len(both.values))
 
@@ -107,6 +107,18 @@ def _has_met(family: Family, x: Array, peaks: Peaks, is_finished: Array, tol: Ar
     return (nearest < SAME_PLACE) | (is_joined & (nearest < np.inf))
 
 
+def _approach(family: Family, x: Array, starts: Peaks, are_seeds: Array) -> Peaks:
+    """Every other sample first climbs g less its trend, since a steady slope hides small hills."""
+
+    def walk(state: tuple[Array, Peaks]) -> tuple[Array, Peaks]:
+        phase, peaks = state
+        is_levelled = (phase == 0) & (np.arange(len(peaks.values)) % 2 == 0)
+        steps = xp.where(are_seeds, 0, _SLOPE_STEPS)
+        return phase + 1, _follow_slopes(family, x, peaks, is_levelled, steps)
+
+    return xp.while_loop(lambda state: state[0] < 2, walk, (xp.where(are_seeds, 1, 0), starts))[1]
+
+
 class _Walk(NamedTuple):
     s: Array
     value: Array
@@ -116,37 +128,51 @@ class _Walk(NamedTuple):
 
 
 @staged
-def _follow_slopes(family: Family, x: Array, starts: Peaks, max_steps: Array) -> Peaks:
+def _follow_slopes(
+    family: Family, x: Array, starts: Peaks, is_levelled: Array, max_steps: Array
+) -> Peaks:
     """Projected gradient steps, with the lengths of Barzilai and Borwein."""
 
-    def walk(start: Peaks) -> Peaks:
+    def begin(start: Peaks) -> _Walk:
         height, region = terrain(family, x, start)
-        s = region._locate(start.points)
-        unit = s.size**0.5
+        s, is_wanted = region._locate(start.points), start.values > -np.inf
+        value, slope = jax.value_and_grad(height)(s)
+        length = jnp.where(is_wanted, _FIRST_STEP * s.size**0.5, 0.0)
+        return _Walk(
+            s, jnp.where(is_wanted, nan_as_inf(value), -np.inf), slope, length, jnp.int32(0)
+        )
+
+    def walk(start: Peaks, first: _Walk, trend: Array) -> Peaks:
+        height, region = terrain(family, x, start)
+        unit = first.s.size**0.5
 
         def step(old: _Walk) -> _Walk:
-            way = old.length * old.slope / (jnp.linalg.norm(old.slope) + 1e-300)
+            uphill = old.slope - trend
+            way = old.length * uphill / (jnp.linalg.norm(uphill) + 1e-300)
             s = region._project(old.s + jnp.where(jnp.isfinite(way), way, 0.0))
             value, slope = jax.value_and_grad(height)(s)
             value, move = nan_as_inf(value), s - old.s
             bend = (old.slope - slope) @ move
-            secant = jnp.where(bend > 0, jnp.linalg.norm(slope) * (move @ move) / bend, np.inf)
-            length = jnp.minimum(jnp.fmin(secant, 4 * old.length), _LONGEST_STEP * unit)
+            secant = jnp.linalg.norm(slope - trend) * (move @ move) / bend
+            length = jnp.fmin(jnp.where(bend > 0, secant, np.inf), 4 * old.length)
+            length = jnp.minimum(length, _LONGEST_STEP * unit)
             length = jnp.where(move @ move > (_SHORTEST_STEP * unit) ** 2, length, 0.0)
-            is_better = ~(value - old.value < _LEAST_SHARE * (old.slope @ move))
+            is_better = value - old.value - trend @ move >= _LEAST_SHARE * (uphill @ move)
             new = _Walk(s, value, slope, length, old.steps + 1)
             kept = old._replace(length=jnp.minimum(length, old.length / 2), steps=new.steps)
             return xp.select(is_better, new, kept)
 
         def goes_on(walk: _Walk) -> Array:
-            return (walk.steps <= max_steps) & (walk.length > 0) & (walk.value < np.inf)
+            return (walk.steps < max_steps) & (walk.length > 0) & (walk.value < np.inf)
 
-        # The first step has no slope to follow, and only evaluates the start.
-        length = jnp.where(start.values > -np.inf, _FIRST_STEP * unit, 0.0)
-        first = _Walk(s, jnp.array(-np.inf), jnp.zeros_like(s), length, jnp.int32(0))
-        first = step(first)._replace(length=length)
         last = lax.while_loop(goes_on, step, first)
-        points = jnp.where(last.steps > 1, region._place(last.s), start.points)
-        return start._replace(points=points, values=jnp.where(length > 0, last.value, -np.inf))
+        points = jnp.where(last.steps > 0, region._place(last.s), start.points)
+        return start._replace(points=points, values=last.value)
 
-    return jax.vmap(walk)(starts)
+    # The trend is the median slope of the first function, to which a batch mostly belongs.
+    firsts = jax.vmap(begin)(starts)
+    is_alike = (starts.member == starts.member[0]) & (starts.component == starts.component[0])
+    is_alike &= jnp.isfinite(firsts.value + jnp.sum(firsts.slope, axis=1))
+    ordered = jnp.sort(jnp.where(is_alike[:, None], firsts.slope, np.inf), axis=0)
+    trends = jnp.where((is_levelled & is_alike)[:, None], ordered[jnp.sum(is_alike) // 2], 0.0)
+    return jax.vmap(walk)(starts, firsts, trends)

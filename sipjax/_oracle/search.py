@@ -50,7 +50,7 @@ def search(
     accuracy = Accuracy(xp.asarray(tol), relative_tol, noise)
     ranks = xp.cumsum(grid.local_maxima(values, count).ravel(), dtype=np.int32)
     may_repeat = seeds is not None or grid.dimension > 1
-    batch = grid.keep if grid.is_lattice else max(grid.keep, _SAMPLES_AT_A_TIME)
+    batch = grid.keep if grid.is_lattice else max(grid.keep + grid.keep % 2, _SAMPLES_AT_A_TIME)
     if seeds is not None and batch > grid.keep:
         seeds = jax.tree.map(lambda field: field[np.arange(batch) % grid.keep], seeds)
         seeds = seeds._replace(values=xp.where(np.arange(batch) < grid.keep, seeds.values, -np.inf))
