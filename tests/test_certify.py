@@ -279,3 +279,12 @@ def test_lipschitz_bounds_of_a_plain_inequality():
     constraint = flatten(problem, np.zeros(2), ())[0].families[0].member(0)
     bounds = lipschitz_bounds(constraint, [-1, 0], [0, 2])
     np.testing.assert_allclose([bounds.in_x, bounds.in_t], [[6], [0]], atol=1e-200)
+
+
+def test_a_proof_is_about_real_numbers_even_where_floats_underflow_at_a_jump():
+    def g(x, t):
+        return jnp.where(t**80 > 0, 0.0, 1.0) - 0.5
+
+    problem = sip.Problem(lambda x: x, [sip.ForAll(sip.Interval(1e-4, 1), g)])
+    assert certify(problem, 0.0).proved
+    assert g(0.0, jnp.array(1e-4)) == 0.5

@@ -1,13 +1,22 @@
 """Intervals with an infinite limit: in solves, proofs, derivatives, unions and plots."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 from matplotlib import pyplot
 
 import sipjax as sip
 from sipjax import plot
+from sipjax._proof.enclosure import UNDEFINED, Enclosure
+from sipjax._proof.growth import Growth
+from sipjax._proof.interpreter import call
+from sipjax._proof.ranges import Range, point
+from sipjax._run import running
+from sipjax._run.jaxprs import Body
 
 INF = np.inf
 RIGHT, LEFT, LINE = sip.Interval(0, INF), sip.Interval(-INF, 2), sip.Interval(-INF, INF)
@@ -157,3 +166,47 @@ def test_a_subnormal_limit_is_honoured_or_named():
     assert result.fun == pytest.approx(-np.log(5e-324), rel=1e-8)
     failed = sip.solve(above(sip.Interval(5e-324, 1), lambda t: jnp.log(t / 4 - t)), 0.0)
     assert "subnormal" in failed.message
+
+
+UNARY = ["log", "sqrt", "sin", "tanh", "log1p", "asinh", "atan", "fabs"]
+
+
+def random_function(rng, depth):
+    """Of t, and of `jnp` or `mpmath` for its operations."""
+    if depth == 0:
+        a, b = rng.normal(size=2).round(2).tolist()
+        return lambda t, _: a * t + b
+    f, g = (random_function(rng, rng.integers(depth)) for _ in range(2))
+    a = rng.normal() / 100
+    name, power = str(rng.choice(UNARY)), float(rng.choice([-2, -0.3, 0.5, 1.7, 3]))
+    choices = [
+        lambda t, m: f(t, m) + g(t, m),
+        lambda t, m: m.exp(a * m.sqrt(m.fabs(f(t, m)))),
+        lambda t, m: f(t, m) * g(t, m),
+        lambda t, m: f(t, m) / g(t, m),
+        lambda t, m: f(t, m) ** power,
+        lambda t, m: getattr(m, name)(f(t, m)),
+        lambda t, m: getattr(m, name)(f(t, m)) * g(t, m),
+        lambda t, m: f(t, m) * m.exp(a * t),
+        lambda t, m: (jnp.maximum if m is jnp else max)(f(t, m), g(t, m)),
+    ]
+    return choices[rng.integers(len(choices))]
+
+
+def test_the_enclosure_of_a_tail_holds_the_exact_values():
+    rng, starts, checked = np.random.default_rng(0), np.array([[0.5, 8.0, 1024.0]]), 0
+    for _ in range(150):
+        function = random_function(rng, 3)
+        body = Body.of(jax.make_jaxpr(lambda t, f=function: f(t, jnp))(1.0))
+        t = Enclosure(Range(starts, INF * starts), Growth.of(point(starts), 1.0))
+        with running(False):
+            value = call(body, [t])[0].tight()
+        lo, hi, is_known = np.broadcast_arrays(
+            *value.range, value.is_finite & ~value.has(UNDEFINED)
+        )
+        for k, u in itertools.product(np.flatnonzero(is_known), [1, 1.3, 7, 100]):
+            with mpmath.workdps(50):
+                exact = function(mpmath.mpf(starts[0, k]) * u, mpmath)
+            assert lo[0, k] <= exact <= hi[0, k]
+            checked += 1
+    assert checked > 800
