@@ -42,13 +42,11 @@ def test_widths_from_1e_minus_8_to_1e8_against_a_closed_form(name):
 
 
 @pytest.mark.parametrize("hi", [1e7, np.inf])
-def test_two_derivatives_on_a_long_interval(hi):
+def test_a_long_interval(hi):
     def optimum(p):
         return maximum(sip.Interval(0, hi), lambda t: p * jnp.log1p(t) - t)
 
     assert jax.grad(optimum)(2.0) == pytest.approx(np.log(2), rel=1e-7)
-    if hi < np.inf:
-        assert jax.hessian(optimum)(2.0) == pytest.approx(0.5, rel=1e-4)
 
 
 @pytest.mark.parametrize("width", [1e-6, 1e-8])

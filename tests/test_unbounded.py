@@ -56,7 +56,8 @@ def test_the_supremum_is_found_and_proved(name):
     problem = above(index_set, height)
     result = sip.solve(problem, 0.0)
     assert result.success
-    assert result.lower_bound <= expected <= result.fun <= expected + 1e-8 * max(1, expected)
+    assert result.lower_bound <= expected + 1e-14  # g itself rounds
+    assert expected <= result.fun <= expected + 1e-8 * max(1, expected)
     assert sip.certify(problem, expected + 1e-6).proved
     assert np.max(height(sip.certify(problem, expected - 1e-6).witness)) > expected - 1e-6
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from .._model.flat import Family
-from .._model.sets import Interval
+from .._model.sets import Interval, Unbounded
 from .._run import staged, xp
 from .closed_form import highest_terms
 from .evaluation import Peaks, nan_as_inf, peak_values, repeated
@@ -16,6 +16,8 @@ from .line import Accuracy, climb_line
 from .merging import SAME_PLACE, climb_samples, distances_to_higher
 from .region import climb_regions
 
+_LEVELS = 2.0**42
+"""Values that agree to about 13 digits are level."""
 _SAMPLES_AT_A_TIME = 128
 """Enough that a round of their climbs is arithmetic, and not the starting of operations."""
 
@@ -33,7 +35,8 @@ def search(
 ) -> Peaks:
     """Climb every local maximum of the grid to within `tol`, and keep the `grid.keep` highest.
 
-    `seeds` are `grid.keep` further places to climb from. A `tol` of None or NaN is rounding level.
+    `seeds` are further places to climb from: `grid.keep` of them on a lattice, and otherwise any
+    number. A `tol` of None or NaN is rounding level.
     On an interval, a peak is also settled once it is within `relative_tol` of its own height, and
     the climb allows for a rounding error of `noise` in each value.
     """
@@ -48,12 +51,18 @@ def search(
     default = 1e-14 * xp.minimum(size, 100 + xp.abs(xp.max(values)))
     tol = default if tol is None else xp.where(xp.isnan(tol), default, tol)
     accuracy = Accuracy(xp.asarray(tol), relative_tol, noise)
+    if isinstance(family.example_set, Unbounded):
+        # A tail that has settled would otherwise have a peak at every rounding error.
+        mantissas, exponents = xp.frexp(values)
+        values = xp.ldexp(xp.round(mantissas * _LEVELS) / _LEVELS, exponents)
     ranks = xp.cumsum(grid.local_maxima(values, count).ravel(), dtype=np.int32)
     may_repeat = seeds is not None or grid.dimension > 1
-    batch = grid.keep if grid.is_lattice else max(grid.keep + grid.keep % 2, _SAMPLES_AT_A_TIME)
-    if seeds is not None and batch > grid.keep:
-        seeds = jax.tree.map(lambda field: field[np.arange(batch) % grid.keep], seeds)
-        seeds = seeds._replace(values=xp.where(np.arange(batch) < grid.keep, seeds.values, -np.inf))
+    batch = grid.keep if grid.is_lattice else _SAMPLES_AT_A_TIME
+    if seeds is not None and not grid.is_lattice:
+        given = len(seeds.values)
+        batch = max(batch, given + given % 2)
+        seeds = Peaks._make(field[np.arange(batch) % given] for field in seeds)
+        seeds = seeds._replace(values=xp.where(np.arange(batch) < given, seeds.values, -np.inf))
 
     def climb_batch(state: tuple[Array, Peaks]) -> tuple[Array, Peaks]:
         first, best = state
