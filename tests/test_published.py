@@ -90,6 +90,14 @@ def test_the_rule_5_19_sets_the_first_mu(as_published):
     assert result.history.mu[0] == pytest.approx(1 / 3)
 
 
+def test_the_bound_holds_at_a_cusp_that_no_grid_hits():
+    """Along x[0] the solutions are unbounded, and only the slope at the cusp itself is 0."""
+    options = dict(as_published=True, prox_factor=0.5, delta=1, grid_spacing=0.002, epsilon=1e-3)
+    result = solve("7.5-5-1", sip.Proximal(**options))
+    assert result.success and len(result.history.mu) == 6
+    assert result.lower_bound <= -2 < result.fun < -2 + 3e-5
+
+
 def test_a_tighter_tol_goes_past_the_standard_last_mu():
     result = sip.solve(PARABOLA, 1.0, method=PUBLISHED, tol=1e-6)
     assert result.success and 0 < result.fun - 0.25 <= 1e-6 and len(result.history.mu) == 10

@@ -32,13 +32,13 @@ class Bound(NamedTuple):
         return np.where(walls, forces > _TRACE * np.max(forces, initial=0.0), self.weights > _TRACE)
 
 
-def lower_bound(descent: Descent, gap: float) -> Bound:
-    """Add cuts until the bound is within `gap` of the current value, or plainly cannot be."""
+def lower_bound(descent: Descent, gap: float, *known: Cuts) -> Bound:
+    """Add cuts to those `known` until the bound is within `gap` of the value, or cannot be."""
     sampler, center, axes = descent.sampler, descent.center, descent.fitted_box().axes
     size = axes.shape[1]
     slots = 16 * descent.work.solver.width
     pool = join(center.cuts.take(slice(1)), descent.survey().walls, descent.lessons, descent.recent)
-    pool = _finite(join(pool, _probes(descent, axes)))
+    pool = _finite(join(pool, *known, _probes(descent, axes)))
     best = Bound(-np.inf, pool.take(slice(0)), np.zeros(0))
     point, carrying, trust = np.zeros(size + 1), np.zeros(1, int), 2.0
     for _ in range(20 + 4 * size):

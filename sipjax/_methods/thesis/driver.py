@@ -28,7 +28,6 @@ from .survey import Surveyor
 
 _DEFAULT_MAX_STEPS = 200
 _MAX_ATTEMPTS = 10
-_MAX_FAILED_BOUNDS = 10
 _FAR = 1e13
 """Iterates that outgrow their scale by this factor while the objective falls are unbounded."""
 
@@ -182,7 +181,7 @@ class _Run:
                         return Reason.SOLVED
                     failures += 1
                     schedule.loosen_prox()
-                    if mu_min is not None or failures == _MAX_FAILED_BOUNDS:
+                    if mu_min is not None or failures == schedule.max_failed_bounds:
                         return Reason.SCHEDULE_ENDED if mu_min else self._stalled(descent)
                 if len(self.history) >= self.max_steps:
                     return Reason.SOLVED if self._confirm(descent, reading) else Reason.MAX_STEPS
@@ -221,7 +220,9 @@ class _Run:
         # A relaxed point may lie below the optimum, by about the penalty that it pays.
         if worst > self.tol or abs(reading.fun - fun) > gap / 4:
             return False
-        bound = lower_bound(descent, gap)
+        # A pure grid misses each peak a little, and then the slopes may not cancel.
+        peaks = [reading.cuts] if descent.options.grid_spacing else []
+        bound = lower_bound(descent, gap, *peaks)
         if self.bound is None or bound.value >= min(self.bound.value, reading.fun - gap):
             self.bound = bound
         if not max(fun, reading.fun) - bound.value <= gap:

@@ -30,6 +30,8 @@ class Schedule:
     """Geometric sequences and the restarts of Remark 4.10, as in Chapter 7."""
 
     merit: Merit
+    max_failed_bounds = 2
+    """Each further step takes more cubes and a finer grid."""
 
     def __init__(self, descent: Descent) -> None:
         self.descent = descent
@@ -77,7 +79,7 @@ class Schedule:
         self._ratio = self.epsilon / radius
         if self._ratio < _DECREASE * self.last_ratio or (factor := self._restart_factor()) == 1:
             return False
-        self.epsilon, self.delta = factor * self.epsilon, factor * self.delta
+        self._tighten(factor)
         self.descent.work.restarts += 1
         return True
 
@@ -116,8 +118,12 @@ class Schedule:
         return is_accurate and self._is_last_above(STANDARD_MU_MIN)
 
     def _restart_factor(self) -> float:
-        """Example 7.1 halves. The regularized runs apply the factor too, as Table 7.12 shows."""
-        return self.epsilon_factor / 2 if self.prox else 0.5
+        return 0.5
+
+    def _tighten(self, factor: float) -> None:
+        """The regularized runs also apply epsilon's own factor, as Table 7.12 shows."""
+        self.epsilon *= factor * (self.epsilon_factor if self.prox else 1.0)
+        self.delta *= factor
 
     def _sigma(self, options: Proximal, radius: float) -> float:
         mu, s = self.mu, self.prox
@@ -150,6 +156,8 @@ class Schedule:
 
 class TunedSchedule(Schedule):
     """Takes its units from the problem, corrects a first mu that is too small, and ends at tol."""
+
+    max_failed_bounds = 10
 
     def __init__(self, descent: Descent) -> None:
         super().__init__(descent)
@@ -198,6 +206,9 @@ class TunedSchedule(Schedule):
         if self._restarts == _MAX_RESTARTS or self.accuracy() > self.epsilon:
             return 1.0
         return min(0.5, 0.9 * self.last_ratio / self._ratio)
+
+    def _tighten(self, factor: float) -> None:
+        self.epsilon, self.delta = factor * self.epsilon, factor * self.delta
 
     def _default_sigma(self) -> float:
         """A step of this length lowers the barrier function by 2 l mu or more."""
