@@ -13,12 +13,13 @@ import sys
 import time
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 import sipjax as sip
 from sipjax import problems
 
-from .measure import header, row
+from .measure import header, row, timed
 
 
 class Printed(NamedTuple):
@@ -217,12 +218,35 @@ def compare(names, cubes):
             row(name, qp, f"{ours:.2e}", stats.qps, f"{each:.0f}", stats.unfinished_qps, *times)
 
 
+def compare_sweeps(count=16):
+    """The Python loops hold the interpreter's lock, so threads overlap only in compiled code."""
+
+    def above_tan(scale):
+        floor = sip.ForAll(sip.Interval(0, 1), lambda x, t: scale * jnp.tan(t) - jnp.polyval(x, t))
+        return sip.Problem(lambda x: x @ np.array([1 / 3, 1 / 2, 1]), [floor])
+
+    scales = np.linspace(1, 2, count)
+    options = dict(method="barrier", compile=True, progress=False)
+    runs = {
+        "sweep": lambda: sip.sweep(above_tan, scales, np.zeros(3), **options),
+        "loop": lambda: [sip.solve(above_tan(scale), np.zeros(3), **options) for scale in scales],
+    }
+    print()
+    header(f"{count} barrier solves", "warm time (s)", "cores in use")
+    for name, run in runs.items():
+        run()
+        before, (seconds, _) = time.process_time(), timed(run)
+        row(name, f"{seconds:.2f}", f"{(time.process_time() - before) / seconds:.2f}")
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="prefixes of instances, such as 7.1 or bank-ar1")
     parser.add_argument("--qp", choices=("jaxopt", "interior"), default="jaxopt")
     parser.add_argument("--cubes", action="store_true", help="the thesis's boxes and schedules")
-    parser.add_argument("--compare", action="store_true", help="time both QP back ends")
+    parser.add_argument(
+        "--compare", action="store_true", help="time both QP back ends, and a sweep"
+    )
     options = parser.parse_args(argv)
     for prefix in options.names:
         if not any(name.startswith(prefix) for name in PRINTED):
@@ -235,6 +259,7 @@ def main(argv=None):
     ]
     if options.compare:
         compare(names or COMPARED, options.cubes)
+        compare_sweeps()
         return 0
     short = tabulate(names or PRINTED, options.qp, options.cubes)
     print(f"{short} of {len(names or PRINTED)} instances fell short of the thesis.")

@@ -9,6 +9,7 @@ the thesis does, so not the calls that only show a level set to be empty.
 import argparse
 import dataclasses
 import functools
+import sys
 from typing import NamedTuple
 from unittest import mock
 
@@ -112,9 +113,13 @@ def run(name, method, x0=None, last_ratio=np.inf):
             before = counts
             yield stage
 
+    method = dataclasses.replace(method, mu_min=method.mu_min or 1e-5)
     start = example.x0 if x0 is None else np.array(x0, float)
     with mock.patch.object(driver, "stages", observed):
-        return sip.solve(example.problem, start, method=method, progress=False), steps
+        result = sip.solve(example.problem, start, method=method, progress=False)
+    if not result.success and len(steps) > 1:
+        print(f"The next run ended as {result.status}: {result.message}", file=sys.stderr)
+    return result, steps
 
 
 def totals(steps):
