@@ -22,6 +22,13 @@ TEMPLATES = [
     Template("ball", 4, "none", "exp", False),
     Template("simplex", 4, "square", "none", False),
     Template("cube", 5, "none", "square", True),
+    Template("interval", 6, "none", "none", False, "rows"),
+    Template("interval", 5, "square", "square", True, "rows"),
+    Template("interval", 4, "tie", "none", False),
+    Template("interval", 5, "none", "tie", True),
+    Template("interval", 5, "none", "none", True, "pinned"),
+    Template("interval", 4, "square", "square", True, "pinned"),
+    Template("interval", 5, "none", "none", True, "steep"),
 ]
 
 
@@ -40,9 +47,11 @@ def main():
         for number, (data, result) in enumerate(zip(draws, results, strict=True)):
             outcome = str(result.status)
             if result.success and (
-                fault := template.fault(data, np.asarray(result.x), result.fun, 1e-8)
+                fault := template.fault(data, np.asarray(result.x), float(result.fun), 1e-8)
             ):
                 outcome = f"FALSE SUCCESS ({fault})"
+            if fault := template.bound_fault(data, float(result.lower_bound)):
+                outcome = f"FALSE BOUND ({fault}, {result.status})"
             tally[outcome.partition(" (")[0]] += 1
             if outcome != "SOLVED":
                 notes.append(f"#{number} {outcome}")
@@ -50,7 +59,7 @@ def main():
         print(position, *vars(template).values(), f"median {np.median(steps):.0f} steps,", end=" ")
         print(f"most {max(steps)}", *notes, sep="; ", flush=True)
     print(dict(tally), f"solved {tally['SOLVED'] / tally.total():.2%} of {tally.total()}")
-    raise SystemExit(bool(tally["FALSE SUCCESS"]))
+    raise SystemExit(bool(tally["FALSE SUCCESS"] + tally["FALSE BOUND"]))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,10 @@ With d = x - x*, the constraint is phi(t) @ d + q(d) w(t) - s(t) <= 0, where s >
 chosen active points, and the objective is c @ d + r(d) + f*. The terms q and r are convex and
 least at 0, and c is minus a positive combination of the active gradients, so x* is optimal.
 Every variable, both functions and t then get random units.
+
+A twist makes it harder. "rows" weights g by up to 1e16 across the set. "pinned" adds a constraint
+that is 0 at x* and on a whole interval, so that no point is strictly feasible. "steep" adds an
+entropy to the objective, which puts the optimum almost on a bound where its slope is infinite.
 """
 
 import dataclasses
@@ -22,6 +26,7 @@ TERMS = {
     "abs": lambda xp, d: xp.sum(xp.abs(d[:3])),
     "max": lambda xp, d: xp.maximum(xp.max(d), 0.0),
     "norm": lambda xp, d: xp.linalg.norm(d[:2]),
+    "tie": lambda xp, d: xp.maximum(xp.linalg.norm(d[:2] + 1), xp.linalg.norm(d[:2] - 1)) - 2**0.5,
 }
 DIMENSIONS = {"interval": 1, "box": 2, "ball": 2, "simplex": 3, "cube": 3}
 
@@ -35,6 +40,7 @@ class Template:
     in_constraint: str
     in_objective: str
     has_side_constraints: bool
+    twist: str = ""
 
     def draw(self, rng, units=3):
         """One problem's data. Scales lie between 10**-units and 10**units."""
@@ -68,6 +74,11 @@ class Template:
                 cost[-1] += rng.uniform(0.1, 1)
         data["cost"] = cost
         data["x0"] = rng.normal(size=n) * rng.choice([0, 1, 5]) * data["x_unit"]
+        if self.twist == "rows":
+            data["tilt"] = rng.choice([-1, 1]) * rng.uniform(12, 16) * np.log(10)
+        if self.twist == "steep":
+            data["gap"] = 10 ** rng.uniform(-14, -2)
+            data["floor"][1] = data["solution"][1] - data["gap"]
         return data
 
     def inside(self, cube):
@@ -81,15 +92,23 @@ class Template:
 
     def constraint(self, xp, data, x, u):
         d = x / data["x_unit"] - data["solution"]
-        squares = xp.sum((u - data["points"]) ** 2, axis=-1)
-        heights = xp.where(data["sharp"], xp.sum(xp.abs(u - data["points"]), axis=-1), 4 * squares)
-        bowl = TERMS[self.in_constraint](xp, data["mix"] @ d) * (0.3 + 0.2 * xp.sin(3 * u[0])) / 4
-        slack = xp.prod(xp.tanh(heights))
-        return data["g_unit"] * (_features(xp, data, u) @ d + bowl / self.size - slack)
+        squares = xp.sum((u[..., None, :] - data["points"]) ** 2, axis=-1)
+        heights = xp.where(
+            data["sharp"], xp.sum(xp.abs(u[..., None, :] - data["points"]), axis=-1), 4 * squares
+        )
+        bowl = (
+            TERMS[self.in_constraint](xp, data["mix"] @ d) * (0.3 + 0.2 * xp.sin(3 * u[..., 0])) / 4
+        )
+        slack = xp.prod(xp.tanh(heights), axis=-1)
+        weight = xp.exp(data["tilt"] * (u[..., 0] - 0.5)) if self.twist == "rows" else 1.0
+        return weight * data["g_unit"] * (_features(xp, data, u) @ d + bowl / self.size - slack)
 
     def objective(self, xp, data, x):
         d = x / data["x_unit"] - data["solution"]
         bowl = TERMS[self.in_objective](xp, data["mix"].T @ d)
+        if self.twist == "steep":
+            above = (x[1] - data["floor"][1] * data["x_unit"][1]) / data["x_unit"][1]
+            bowl += 0.01 * (above * xp.log(above / data["gap"] + 1e-300) - above + data["gap"])
         return data["f_unit"] * (data["cost"] @ d + bowl + data["value"])
 
     def problem(self, data):
@@ -108,8 +127,11 @@ class Template:
             return self.constraint(jnp, data, x, jnp.atleast_1d((t - origin) / unit))
 
         constraints, bounds = [sip.ForAll(index_set, g)], None
-        if self.has_side_constraints:
+        if self.twist == "pinned":
+            constraints.append(sip.ForAll(sip.Interval(-1, 2), functools.partial(_pin, data)))
+        elif self.has_side_constraints:
             constraints.append(sip.Equality(functools.partial(_off_plane, data)))
+        if self.has_side_constraints:
             bounds = (data["floor"] * data["x_unit"], None)
         return sip.Problem(functools.partial(self.objective, jnp, data), constraints, bounds=bounds)
 
@@ -123,9 +145,9 @@ class Template:
         near = (data["points"] + offsets).reshape(-1, dimension)
         near = self.inside(((near + 1) / 2 if self.kind == "ball" else near).clip(0, 1))
         everywhere = np.concatenate([self.inside(grid), data["points"], near])
-        violation = max(self.constraint(np, data, x, u) for u in everywhere)
+        violation = np.max(self.constraint(np, data, x, everywhere))
         optimum = data["f_unit"] * data["value"]
-        if not violation <= 0:
+        if not violation <= (tol if self.twist == "pinned" else 0):
             return f"violation {violation:.2e}"
         for value in (fun, self.objective(np, data, x)):
             if not abs(value - optimum) <= tol * max(1, abs(fun)):
@@ -136,6 +158,13 @@ class Template:
             return "a side constraint is violated"
         return None
 
+    def bound_fault(self, data, lower_bound):
+        """Under any status. The planted value is itself rounded where its terms cancel."""
+        optimum = data["f_unit"] * data["value"]
+        if not lower_bound <= optimum + 1e-12 * max(data["f_unit"], abs(optimum)):
+            return f"the lower bound is {lower_bound - optimum:.2e} above the optimum"
+        return None
+
     def solve_many(self, seed, count, units=3, **options):
         """The data and the results of `count` problems, each from its own start."""
         rng = np.random.default_rng(seed)
@@ -144,7 +173,11 @@ class Template:
 
 
 def _features(xp, data, u):
-    return xp.cos(data["frequencies"] @ u + data["phases"])
+    return xp.cos(u @ data["frequencies"].T + data["phases"])
+
+
+def _pin(data, x, t):
+    return t * _off_plane(data, x)
 
 
 def _off_plane(data, x):

@@ -134,7 +134,7 @@ def test_each_kind_of_active_point(case):
         return jnp.append(answer, problem.objective(answer))
 
     p = jnp.array([0.37, 1.6])
-    assert_close(jax.jit(jax.jacrev(computed))(p), jax.jit(jax.jacfwd(exact))(p))
+    assert_close(jax.jacrev(computed)(p), jax.jit(jax.jacfwd(exact))(p))
 
 
 def test_a_nonlinear_minimax_against_central_differences():
@@ -143,7 +143,6 @@ def test_a_nonlinear_minimax_against_central_differences():
 
     problem = Problem(lambda x, p: x[2] + jnp.exp(x[1]) / 9, [ForAll(Interval(0, 1), error)])
 
-    @jax.jit
     def with_slope(p):
         return jax.jvp(
             lambda p: sip.solve(problem, np.zeros(3), args=(p,), tol=1e-13).x, (p,), (1.0,)

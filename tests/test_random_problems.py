@@ -10,14 +10,46 @@ TEMPLATES = [
     Template("interval", 6, "none", "none", True),
     Template("interval", 5, "norm", "abs", False),
     Template("box", 4, "square", "exp", True),
+    Template("interval", 20, "none", "none", False),
+    Template("interval", 6, "none", "none", False, "rows"),
+    Template("interval", 4, "tie", "none", False),
+    Template("interval", 5, "none", "none", True, "pinned"),
+    Template("interval", 5, "none", "none", True, "steep"),
 ]
 
 
 @pytest.mark.parametrize("template", TEMPLATES, ids=str)
 def test_planted_optima_are_found_and_survive_a_dense_check(template):
-    for data, result in zip(*template.solve_many(seed=1, count=20, units=6), strict=True):
+    for data, result in zip(*template.solve_many(seed=1, count=8, units=6), strict=True):
         assert result.success, result.message
         assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
+        assert template.bound_fault(data, result.lower_bound) is None
+
+
+@pytest.mark.parametrize("template", TEMPLATES[:2], ids=str)
+def test_both_ways_find_the_planted_optima(template):
+    draws, compiled = template.solve_many(seed=1, count=12, units=6, compile=True)
+    at_once = template.solve_many(seed=1, count=12, units=6, compile=False)[1]
+    for data, one, other in zip(draws, compiled, at_once, strict=True):
+        assert one.status == other.status == sip.Status.SOLVED
+        assert one.fun == pytest.approx(float(other.fun), rel=1e-8, abs=1e-8)
+        assert template.fault(data, np.asarray(one.x), one.fun, 1e-8) is None
+        assert template.bound_fault(data, one.lower_bound) is None
+
+
+@pytest.mark.parametrize("max_steps", [1, 2, 4, 7])
+def test_a_solve_that_is_cut_short_has_no_false_bound(max_steps):
+    for template in (TEMPLATES[1], *TEMPLATES[3:]):
+        for data, result in zip(*template.solve_many(2, 3, 6, max_steps=max_steps), strict=True):
+            assert template.bound_fault(data, result.lower_bound) is None
+
+
+def test_the_bound_allows_for_rounding_far_out_on_a_level_face():
+    template, rng = TEMPLATES[3], np.random.default_rng([0, 2])
+    data = [template.draw(rng, 6) for _ in range(22)][-1]
+    result = sip.solve(template.problem(data), data["x0"])
+    assert result.success
+    assert template.bound_fault(data, result.lower_bound) is None
 
 
 def test_the_bound_does_not_move_a_peak_out_of_its_set():

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from .._methods.solution import Solution
 from .._model.flat import Flat
 from .._model.inputs import PyTree
+from .._model.lifting import lift
 from .conditions import ActiveSet, Unknowns, find_active_set, lagrangian
 
 _RANK_TOLERANCE = 1e-8
@@ -22,12 +23,19 @@ def minimizer(x: PyTree, flat: Flat, solution: Solution, success: Array) -> PyTr
     """`x` again, as a function of `flat`. Nothing runs until it is differentiated."""
     whole = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
     known = solution, jnp.where(success, 1.0, jnp.nan)
-    return flat.outline.layout.unravel(_minimizer(flat, known, whole))
+    whole = _minimizer(
+        _as_solved(flat, solution), known, jnp.pad(whole, (0, solution.x.size - flat.size))
+    )
+    return flat.outline.layout.unravel(whole)
 
 
 def minimum(fun: Array, flat: Flat, solution: Solution, success: Array) -> Array:
     """The same for `fun`."""
-    return _minimum(flat, (solution, jnp.where(success, 1.0, jnp.nan)), fun)
+    return _minimum(_as_solved(flat, solution), (solution, jnp.where(success, 1.0, jnp.nan)), fun)
+
+
+def _as_solved(flat: Flat, solution: Solution) -> Flat:
+    return flat if solution.x.size == flat.size else lift(flat)
 
 
 @eqx.filter_custom_jvp

@@ -16,7 +16,7 @@ from .._model.status import Reason, Status, Verdict
 from .._oracle import Peaks, peak_values, plan_grid
 from .._oracle.search import no_peaks
 from .._proof import prove
-from .._run import staged
+from .._run import staged, xp
 
 Seeds = tuple[Peaks | None, ...]
 """For each family, the points that every search climbs from beside its grid."""
@@ -45,7 +45,7 @@ def solve_until_proved(
         start = x if result.success else x0
     width = result._verdict.point.size
     verdict = Verdict.of(Reason.NO_PROGRESS, certificate.constraint, certificate.witness, width)
-    return dataclasses.replace(result, _verdict=verdict, max_violation=np.asarray(violation))
+    return dataclasses.replace(result, _verdict=verdict, max_violation=xp.asarray(violation))
 
 
 _NO_POINT = Certificate(False, np.inf, None, "Not proved: the solve gave no finite point.")

@@ -74,7 +74,8 @@ class _Walk:
         )
 
     def visit(self, value: Any) -> Hashable:
-        kind, self.count = type(value), self.count + 1
+        kind: Any = type(value)
+        self.count += 1
         if self.count > _MOST_VALUES:
             raise _UnsafeError
         if kind in _SCALARS:

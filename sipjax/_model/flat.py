@@ -173,7 +173,7 @@ def input_fault(flat: Flat, x0: Floats) -> tuple[Array, Array]:
     reason, owner = xp.array(Reason.RUNNING), xp.array(OBJECTIVE)
     for family in flat.families:
         if isinstance(family.example_set, Region):
-            members = np.arange(len(family.owners))
+            members = xp.arange(len(family.owners))
             valid = xp.broadcast_to(family.sets(members)._is_valid(), members.shape)
             reason = xp.where(xp.all(valid), reason, Reason.INVALID_SET)
             owner = xp.where(xp.all(valid), owner, xp.array(family.owners)[xp.argmin(valid)])

@@ -15,7 +15,7 @@ Floats = Any
 
 
 def require_x64() -> None:
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         raise ValueError(
             "sipjax needs JAX's 64-bit mode, which is off. Unset JAX_ENABLE_X64 or set it to 1, "
             'or call jax.config.update("jax_enable_x64", True) before creating any array.'

@@ -38,6 +38,7 @@ class Program:
         self.inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in body.inputs]
         self.size: int = body.outputs[0].aval.size
         self.shape = structure.shape_in_x(body)
+        self.has_kinks = structure.has_kinks(body)
         self.cost = structure.cost(body)
         self.missed_index = structure.index_out_of_range(body)
         self.is_low_precision = structure.computes_in_low_precision(body)

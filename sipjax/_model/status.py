@@ -44,6 +44,8 @@ class Reason(enum.IntEnum):
     NO_PROGRESS = 51
     NO_INTERIOR = 52
     INTERRUPTED = 53
+    NO_FEASIBLE_POINT = 54
+    NO_BOUND = 55
     UNSETTLED_PEAK = 56
     OPEN_TAIL = 57
     GRID_EXHAUSTED = 58
@@ -87,7 +89,7 @@ _MESSAGES = {
     ),
     Reason.NONFINITE_SLOPE: (
         "The gradient in x of {who} is NaN or infinite{at}. Look for a sqrt, log or division in "
-        "the unused branch of a xp.where, and give that branch a safe argument."
+        "the unused branch of a jnp.where, and give that branch a safe argument."
     ),
     Reason.INVALID_SET: (
         "The index set of {who} has lo > hi, a negative radius or a traced limit that is not "
@@ -101,6 +103,14 @@ _MESSAGES = {
     Reason.NO_PROGRESS: (
         "Progress stopped before tol was reached; the tightest is {who}{at}. Compare fun with "
         "lower_bound and loosen tol, or add bounds if the optimum may not be attained."
+    ),
+    Reason.NO_FEASIBLE_POINT: (
+        "Progress stopped before a feasible point was found: {who} is still violated{at}. To see "
+        "whether there is one, add a variable s, subtract it from each g, and minimize it."
+    ),
+    Reason.NO_BOUND: (
+        "x is feasible, but no lower bound was found; the tightest is {who}{at}. Add bounds if "
+        "the optimum may not be attained, and remove variables that nearly repeat others."
     ),
     Reason.NO_INTERIOR: (
         "This method needs a strictly feasible point, and {who} leaves no room for one{at}. "

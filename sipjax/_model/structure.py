@@ -52,6 +52,13 @@ def shape_in_x(body: Body) -> Shape:
     return max(_propagate(body, inputs), default=Shape.CONSTANT)
 
 
+def has_kinks(body: Body) -> bool:
+    return any(
+        eqn.primitive.name in _KINKS or any(map(has_kinks, jaxprs.bodies(eqn)))
+        for eqn in body.equations
+    )
+
+
 def cost(body: Body) -> int:
     """About how many entries one evaluation reads."""
     total = 0

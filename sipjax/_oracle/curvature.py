@@ -1,5 +1,6 @@
 """How a smooth peak moves with x, which curves its height by g_xt (-g_tt)^-1 g_tx."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -45,16 +46,19 @@ def slopes_and_bends(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tupl
     return slopes, Bends(xp.zeros((*rows, x.size)), xp.zeros(rows), xp.zeros((*rows, rows[1])))
 
 
-def along_tracks(family: Family, peaks: Peaks, bends: Bends, shifts: Array) -> Array:
-    """The points of their sets that lie `shifts[i, k, j]` along track j of peak k.
+def no_bends(family: Family, grid: Grid, variables: int) -> Bends:
+    """Zeros, shaped as the bends of a search."""
+    rows = grid.keep, math.prod(family.example_set.shape) if grid.dimension else 0
+    return Bends(xp.zeros((*rows, variables)), xp.zeros(rows), xp.zeros((*rows, rows[1])))
 
-    The leading axes of the result are i, j and k.
-    """
+
+def along_tracks(family: Family, peaks: Peaks, bends: Bends, shifts: Array) -> Array:
+    """The points of their sets that lie `shifts[k, j]` along each track j from peak k."""
+    steps = xp.sum(shifts[..., None] * bends.tracks, axis=1)
     if isinstance(family.example_set, Interval):
         intervals = family.sets(peaks.member)
-        moved = peaks.points + shifts[..., 0] * bends.tracks[:, 0, 0]
-        return xp.clip(moved, intervals.lo, intervals.hi)[:, None]
-    return _moved_in_region(family, peaks, shifts[..., None] * bends.tracks)
+        return xp.clip(peaks.points + steps[:, 0], intervals.lo, intervals.hi)
+    return _moved_in_region(family, peaks, steps)
 
 
 @staged
@@ -63,8 +67,7 @@ def _moved_in_region(family: Family, peaks: Peaks, steps: Array) -> Array:
         region = family.member(member)[1]
         return region._place(region._project(region._locate(t) + step))
 
-    each = jax.vmap(jax.vmap(moved), (None, None, 1))
-    return jax.vmap(each, (None, None, 0))(peaks.member, peaks.points, steps)
+    return jax.vmap(moved)(peaks.member, peaks.points, steps)
 
 
 def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Array, Bends]:
@@ -78,8 +81,9 @@ def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Ar
     drop = 2 * values[1] - values[0] - values[2]
     noise = 8 * _EPS * (xp.abs(slopes[1]) @ xp.abs(x) + xp.abs(values[1]))
     # Halfway out, a parabola has fallen by a quarter and a kink by half.
-    misfit = xp.abs(values[2] - values[0]) + 2 * xp.abs(3 * values[1] + values[2] - 4 * values[3])
-    is_smooth = (misfit < 0.3 * drop) & (drop > noise)
+    tilt = values[2] - values[0]
+    misfit = 8 * xp.abs(values[1] + tilt / 4 - drop / 8 - values[3])
+    is_smooth = (misfit < 0.3 * drop) & (drop > noise) & (xp.abs(tilt) < 10 * drop)
     span = xp.where(is_smooth, xp.sqrt(drop), 0.0)[:, None]
     weight = xp.where(span > 0, 1 / span, 0.0)
     factors = weight * (slopes[2] - slopes[0]) / 2

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -59,7 +60,7 @@ def values_of_members(family: Family, x: Array, points: Array) -> Array:
     if len(family.owners) == 1:
         return of_member(xp.int32(0), points[0])[None]
     rows, axis = (points[0], None) if len(points) == 1 else (points, 0)
-    return jax.vmap(of_member, (0, axis))(np.arange(len(family.owners)), rows)
+    return jax.vmap(of_member, (0, axis))(jnp.arange(len(family.owners)), rows)
 
 
 def repeated(peaks: Peaks, points: Array) -> Peaks:

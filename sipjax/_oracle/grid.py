@@ -225,7 +225,7 @@ def scan(family: Family, x: Array, grid: Grid, count: Array) -> Array:
     def evaluate(start: Array) -> Array:
         indices = start + xp.arange(grid.chunk, dtype=np.int32)
         inside = xp.minimum(indices, size - 1)[None]
-        points = points_at(family, grid, np.arange(members)[:, None], inside, count)
+        points = points_at(family, grid, xp.arange(members)[:, None], inside, count)
         values = values_of_members(family, x, points).reshape(-1, grid.chunk)
         return xp.where(indices < size, nan_as_inf(values), -xp.inf)
 

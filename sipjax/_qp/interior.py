@@ -15,15 +15,26 @@ from .interface import QP, QPSolution
 
 _MAX_ITERATIONS = 60
 
+_TO_BOUNDARY = 0.99, 0.9999
+"""The least and the most of the way to the boundary that a step goes."""
+
+_REINFLATION = 30.0
+"""After a failed factorization the diagonal is raised this many times more."""
+
+_EPS = float(np.finfo(float).eps)
+
 
 class _Iterate(NamedTuple):
-    """`remaining` is the share of the first primal residual left, `imbalance` the dual residual."""
+    """`remaining` is the share of the first residuals that is left.
+
+    Raising the diagonal by the share `inflation` keeps the factorization alive.
+    """
 
     x: Array
     slacks: Array
     multipliers: Array
     remaining: Array
-    imbalance: Array
+    inflation: Array
     iterations: Array
 
 
@@ -33,36 +44,44 @@ def solve_interior(
     tol: Array | float,
     *,
     scale: Array | float = 1.0,
-    dual_tol: Array | float | None = None,
     relative_tol: Array | float = 0.0,
+    allowance: Array | float = np.inf,
     softness: Array | float = 1e-13,
+    metric: Array | None = None,
 ) -> QPSolution:
-    """Reduce the duality gap to `tol` and the dual residual to `dual_tol`, which defaults to it.
+    """Reduce the duality gap to `tol`, and the excess of each softened row to `allowance`.
 
-    Both loosen in step if `relative_tol` times the value is more than `tol`. `scale` is a guess at
-    the distance from x = 0 to the solution. Of the start, only the multipliers are used.
+    Of the start, only the multipliers are used. `scale` is a guess at the distance from x = 0 to
+    the solution. With `relative_tol`, it is enough that the gap is that share of the value, and
+    small enough to tell which rows bind. With `metric`, an unbounded set of solutions does not
+    draw x far past `x @ metric @ x = 1`.
     """
     hessian, linear, rows, limits = qp
     count, size = rows.shape
-    dual_tol = tol if dual_tol is None else dual_tol
     slacks = xp.maximum(limits, 0.0) + scale
     multipliers = (start.multipliers + size**-0.5) * scale / slacks
-    first = _Iterate(xp.zeros(size), slacks, multipliers, xp.ones(()), xp.ones(()), xp.int32(0))
+    rounding = xp.array(_EPS * np.sqrt(size + count))
+    first = _Iterate(xp.zeros(size), slacks, multipliers, xp.ones(()), rounding, xp.int32(0))
+    excess = xp.maximum(-limits, 0.0)
+    violation, is_used = xp.max(excess), xp.any(rows != 0, axis=1)
+    shares = is_used / xp.maximum(xp.sum(is_used), 1)
 
     def step(old: _Iterate) -> _Iterate:
         x, s, y = old[:3]
-        dual = hessian @ x + linear + y @ rows
+        gap, curvature = s @ y, hessian
+        if metric is not None:
+            # As from a barrier term gap * log(1 + |x|^2), which outweighs the push of all rows.
+            curvature = hessian + 2 * gap / (1 + x @ metric @ x) * metric
+        dual = curvature @ x + linear + y @ rows
         primal = rows @ x + s - limits - softness * y
         damping = 1 / (s + softness * y)
-        normal = hessian + xp.weighted_gram(rows, y * damping)
-        # Inflating the diagonal by its own rounding error keeps the factorization alive.
-        inflation = 2e-16 * np.sqrt(size + count)
-        factor = xp.cholesky(normal * (1 + inflation * xp.eye(size)))
+        normal = curvature + xp.weighted_gram(rows, y * damping)
+        factor = xp.cholesky(normal * (1 + old.inflation * np.eye(size)))
 
         def newton(change: Array) -> tuple[Array, Array, Array, Array]:
             """The step that changes s * y by `change`, and the inverse of its longest length."""
             push = damping * (y * primal + change)
-            dx = _solve_factored(factor, -dual - push @ rows)
+            dx = xp.solve_factored(factor, -dual - push @ rows)
             moved = rows @ dx
             dy = push + y * damping * moved
             ds = softness * dy - primal - moved
@@ -71,29 +90,25 @@ def solve_interior(
         _, ds, dy, blocking = newton(-s * y)
         length = 1 / xp.maximum(blocking, 1.0)
         centering = (1 - length) ** 2 * xp.sqrt(1 - length)
+        # After a short predictor step, its second-order term is no guide.
         second_order = xp.minimum(1.0, 4 * length) * ds * dy
-        dx, ds, dy, blocking = newton(centering * (s @ y) / count - s * y - second_order)
-        length = 1 / xp.maximum(blocking / xp.clip(1 - centering, 0.99, 0.9999), 1.0)
-        left_over = (1 - length) * dual - length * inflation * xp.diag(normal) * dx
-        fine = xp.isfinite(blocking)
-        return _Iterate(
-            xp.where(fine, x + length * dx, x),
-            xp.where(fine, s + length * ds, s),
-            xp.where(fine, y + length * dy, y),
-            xp.where(fine, old.remaining * (1 - length), xp.nan),
-            xp.sqrt(left_over @ left_over),
-            old.iterations + 1,
-        )
+        dx, ds, dy, blocking = newton(centering * gap / count - s * y - second_order)
+        length = 1 / xp.maximum(blocking / xp.clip(1 - centering, *_TO_BOUNDARY), 1.0)
+        moved = x + length * dx, s + length * ds, y + length * dy, old.remaining * (1 - length)
+        new = _Iterate(*moved, old.inflation, old.iterations + 1)
+        failed = old._replace(inflation=_REINFLATION * old.inflation, iterations=new.iterations)
+        return xp.select(xp.isfinite(blocking), new, failed)
 
     def is_open(it: _Iterate) -> Array:
         gap = it.slacks @ it.multipliers + it.remaining * (scale + xp.sqrt(it.x @ it.x))
-        loosening = xp.maximum(1.0, relative_tol * xp.abs(linear @ it.x) / tol)
-        is_unbalanced = (it.imbalance > loosening * dual_tol) & (gap > 1e-8 * tol)
-        return ((gap > loosening * tol) | is_unbalanced) & (it.iterations < _MAX_ITERATIONS)
+        force, typical_slack = xp.sum(it.multipliers), xp.exp(shares @ xp.log(it.slacks))
+        value = xp.minimum(
+            xp.abs(linear @ it.x) + xp.minimum(it.multipliers @ excess, violation),
+            force * typical_slack,
+        )
+        can_go_on = (it.iterations < _MAX_ITERATIONS) & (it.inflation < 1)
+        is_outside = it.remaining * (scale + violation) > allowance
+        return ((gap > xp.maximum(tol, relative_tol * value)) | is_outside) & can_go_on
 
     last = xp.while_loop(is_open, step, first)
     return QPSolution(last.x, last.multipliers, last.iterations)
-
-
-def _solve_factored(factor: Array, right: Array) -> Array:
-    return xp.solve_lower(factor, xp.solve_lower(factor, right), transposed=True)

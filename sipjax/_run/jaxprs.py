@@ -1,6 +1,7 @@
 """Every use of `jax.core`, `jax.extend` and `jax.interpreters`, which change between releases."""
 
 import itertools
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ _CALLS = {
     "remat2": "jaxpr",
 }
 _PRINTS = {"debug_print", "debug_callback"}
-_LIBRARY = jax.__path__[0]
+_LIBRARY = os.path.join(jax.__path__[0], "")
 _generation, _generations = jax.make_user_context(), itertools.count()
 
 
@@ -69,6 +70,15 @@ def callee(eqn: Equation) -> Body | None:
     """The body of an equation whose value is just that of a call."""
     name = _CALLS.get(eqn.primitive.name)
     return None if name is None else Body.of(eqn.params[name])
+
+
+def library_function(eqn: Equation) -> str | None:
+    """The name of JAX's own function that an equation calls, if it does."""
+    if eqn.primitive.name not in _CALLS:
+        return None
+    called = eqn.params[_CALLS[eqn.primitive.name]]
+    name, _, place = getattr(called, "jaxpr", called).debug_info.func_src_info.partition(" at ")
+    return name if place.startswith(_LIBRARY) else None
 
 
 def bodies(eqn: Equation) -> Iterator[Body]:
@@ -116,10 +126,8 @@ def _may_be_stale(body: Body, is_in_library: bool) -> bool:
             # Of the library's own functions, only jnp.piecewise calls back, and does so in a cond.
             if name == "branches":
                 return True
-            part = eqn.params[name]
-            source = getattr(part, "jaxpr", part).debug_info.func_src_info
-            is_own = is_in_library or (eqn.primitive.name in _CALLS and _LIBRARY in source)
-            if not is_own or _may_be_stale(Body.of(part), is_in_library=True):
+            is_own = is_in_library or library_function(eqn)
+            if not is_own or _may_be_stale(Body.of(eqn.params[name]), is_in_library=True):
                 return True
     return False
 

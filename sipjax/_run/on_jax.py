@@ -86,4 +86,20 @@ def solve_lower(lower: Array, right: Array, *, transposed: bool = False) -> Arra
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    return jnp.linalg.svd(matrix, full_matrices=False)
+    left, singular, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left, singular, right
+
+
+def solve_factored(lower: Array, right: Array) -> Array:
+    """With the matrix whose Cholesky factor is `lower`."""
+    return solve_lower(lower, solve_lower(lower, right), transposed=True)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Not finite if the matrix is singular."""
+    return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(matrix), right)
+
+
+def scatter(size: int, places: Array, values: Array) -> Array:
+    """Zeros, but for `values` at `places`, summed where those repeat."""
+    return jnp.sum(jnp.where(jnp.arange(size) == places[:, None], values[:, None], 0.0), axis=0)

@@ -12,8 +12,8 @@ import numpy as np
 
 from .meter import METER
 
-_BLOCK = 48
-"""Up to this size a general solve is as quick as splitting a triangle in two."""
+_SMALL_TRIANGLE = 64
+"""Up to this size, all the general solves of a run cost less than importing SciPy's triangular."""
 
 
 divide_whole = np.divmod
@@ -95,22 +95,30 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 def solve_lower(lower: np.ndarray, right: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-    if transposed:
-        return _solve_upper(lower.T, right)
-    return _solve_upper(lower[::-1, ::-1], right[::-1])[::-1]
+    if len(lower) <= _SMALL_TRIANGLE:
+        # Elimination has nothing to do on an upper triangle, so it is back substitution.
+        return solve(lower.T, right) if transposed else solve(lower[::-1, ::-1], right[::-1])[::-1]
+    from scipy.linalg import solve_triangular
 
-
-def _solve_upper(upper: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Elimination has nothing to do on an upper triangle, so it is back substitution."""
-    if len(upper) > _BLOCK:
-        half = len(upper) // 2
-        last = _solve_upper(upper[half:, half:], right[half:])
-        first = _solve_upper(upper[:half, :half], right[:half] - upper[:half, half:] @ last)
-        return np.concatenate([first, last])
     try:
-        return np.linalg.solve(upper, right)
+        return solve_triangular(lower, right, trans=int(transposed), lower=True, check_finite=False)
     except np.linalg.LinAlgError:
         return np.full_like(right, np.nan)
+
+
+def solve_factored(lower: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return solve_lower(lower, solve_lower(lower, right), transposed=True)
+
+
+def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return np.full_like(right, np.nan)
+
+
+def scatter(size: int, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.bincount(places, values, size)
 
 
 def eigh(matrix: np.ndarray) -> tuple[np.ndarray, ...]:

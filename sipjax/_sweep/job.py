@@ -62,7 +62,7 @@ class Job(eqx.Module):
 
 
 @staged
-def _member(job: Job, params: PyTree, index: Array) -> tuple[Flat, Floats]:
+def _member(job: Job, params: PyTree, index: Array | int) -> tuple[Flat, Floats]:
     inputs = [jnp.asarray(leaf)[index] for leaf in jax.tree.leaves(params)]
     return jax.tree.unflatten(job.treedef, map(jnp.asarray, job.builder.as_written(*inputs)))
 
@@ -93,7 +93,8 @@ def solve_chunk(job: Job, params: PyTree, settings: Settings, device: Any) -> Re
                 job, padded, count, settings=shared, in_lockstep=device.platform != "cpu"
             )
             return jax.tree.map(lambda leaf: leaf[:count], result)
-        result = solve_flat(*_member(job, params, 0), settings)
+        flat, x0 = _member(job, params, 0)
+        result = solve_flat(flat, x0, settings)
     arrays = dataclasses.replace(result, certificate=None)
     batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], arrays)
     return dataclasses.replace(batch, certificate=result.certificate)
@@ -101,8 +102,12 @@ def solve_chunk(job: Job, params: PyTree, settings: Settings, device: Any) -> Re
 
 def solve_traced(job: Job, params: PyTree, settings: Settings) -> Result:
     """The sweep as part of the caller's own JAX program."""
-    members = jnp.arange(len(jax.tree.leaves(params)[0]))
-    return lax.map(lambda index: solve_flat(*_member(job, params, index), settings), members)
+
+    def solve_one(index: Array) -> Result:
+        flat, x0 = _member(job, params, index)
+        return solve_flat(flat, x0, settings)
+
+    return lax.map(solve_one, jnp.arange(len(jax.tree.leaves(params)[0])))
 
 
 @portable
@@ -112,10 +117,11 @@ def _solve_padded(
     """An accelerator wants members in lockstep. A CPU is faster giving each only its own steps."""
 
     def solve_one(index: Array) -> Result:
-        return solve_member(*_member(job, params, index), settings)
+        flat, x0 = _member(job, params, index)
+        return solve_member(flat, x0, settings)
 
     if not is_on_jax():
-        return xp.for_each(solve_one, np.arange(count))
+        return xp.for_each(solve_one, xp.arange(count))
     if in_lockstep:
         return jax.vmap(solve_one)(jnp.arange(CHUNK_CAPACITY))
 

@@ -1,4 +1,4 @@
-"""The default method: a fully traced multi-cut bundle method with second-order terms."""
+"""The default method: Newton's method on the active peaks, safeguarded by cutting planes."""
 
 from .driver import solve_exchange
 from .options import Exchange

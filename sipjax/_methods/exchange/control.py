@@ -1,189 +1,147 @@
-"""Step control: whether a trial point becomes the center, and how bold the next step may be.
+"""Step control: a trust region on an exact penalty function, with null steps as in bundle methods.
 
-All lengths are in the metric, whose unit is the objective's. The merit of a point is its
-objective plus a penalty times its distance from the farthest violated cut.
+The merit of a point is its objective plus the penalty times its violation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
 from ..._run import xp
 
-MAX_PINCHES = 3
-"""The margin shrinks each time that no point has room for it. After this many in a row it is
-0, unless a center has been well inside every constraint."""
+MEMORY = 3
+"""A good Newton step often raises the merit, so it need only beat the worst of so many centers."""
+
+SMALLEST_SCALE = 1e-6
+"""An objective that is small throughout is solved to `tol` of its own size, down to this."""
+
+ROUNDING_SHARE = 0.1
+"""Rounding error may take up this share of a gap."""
+
+MAX_FORCE = 1e8
+"""Multipliers past this come from rows that contradict each other, and their size means nothing."""
+
+MAX_MARGIN = 1e-6
+"""In units. However little a margin would cost, it should not take the room of a thin set."""
+
+NEAR = 10.0
+"""In units. A longer step must earn its place: it may be following a level stretch."""
+
+_GOOD, _WIDEN, _NARROW = 0.3, 10.0, 0.25
+"""The share of the predicted reduction that widens the trust region, and the factors for it."""
+
+_REMOTE = 10.0
+"""A null step's cut says little of the center if it misses it by this many predicted reductions."""
+
+_MARGIN_COST = 0.6
+"""The share of the target that goes to making the answer strictly feasible."""
+
+_CRAMPED_STEPS, _TIGHTEN = 3, 1e-2
+"""The margin is tightened each time that no point has room for it, and after so many in a row it
+is 0. Accuracy and curvature are tightened alike each time that a lower bound falls short."""
+
+_MOST_TIGHTENED, _DAMPING_CYCLE = 3, 8
+"""Accuracy is tightened this often at most. If less curvature has not helped, it was real."""
 
 
 class Forecast(NamedTuple):
-    """What the last subproblem expects of its step.
+    """What a subproblem expects of its step, of this `length`.
 
-    `gain` is the fall in merit that the cuts predict. The curvature terms would take `stiffness`
-    of it back, and the leash `tension`. `force` is the sum of the constraints' multipliers, and
-    `rounding` what rounding error costs the objective. `is_pinched` says that no step had room
-    for the margin, and `is_stuck` that a constraint is 0 whatever the step.
+    The cuts predict that the objective makes this `change`, and curvature adds `curving`. The
+    multipliers price the center's violation at `excess`, which is negative if it has slack.
+    `force` is their sum, for rows and an objective of slope one. `rounding` is what rounding error
+    costs the objective. `is_cramped` says that no step had room for the margin, `is_stuck` that a
+    constraint is 0 whatever the step, and `is_settled` that the step hardly changes the slopes.
     """
 
-    gain: Array
-    violation: Array
+    change: Array
+    curving: Array
+    excess: Array
     force: Array
-    penalty: Array
-    rounding: Array
     length: Array
-    stiffness: Array
-    tension: Array
-    is_pinched: Array
+    rounding: Array
+    is_newton: Array
+    is_settled: Array
+    is_cramped: Array
     is_stuck: Array
+    is_contradictory: Array
+    is_unopposed: Array
 
 
-class Judgement(NamedTuple):
-    """A serious step moves the center; a null step only adds its cuts."""
+class Control(NamedTuple):
+    """A step of length `radius` costs the `expected` reduction, and a longer one is cut short.
 
-    is_finite: Array
-    is_serious: Array
-    is_descent: Array
-    actual: Array
-    predicted: Array
-
-
-class Controls(NamedTuple):
-    """`radius` is the inverse weight of the proximal term, and `damping` that of the curvature.
-
-    Where the cuts barely change, an interior method drifts far in x, and rounding grows with x.
-    So moving x by `leash` of its units costs a gain of the expected size.
-
-    The step aims `margin` inside each cut, and a `fraction` of it is tried. `scale` is the natural
-    size of the objective, `target` the gap to reach, and `expected` a guess at the next length.
-    The subproblem is solved to `accuracy`.
+    It aims `margin` inside each constraint. `target` is the gap to reach, on an objective of this
+    `scale`, and `accuracy` is that of peaks and QPs. `damping` is the weight of the curvature in
+    x. `lags` counts the lower bounds that fell short since the last descent.
     """
 
     radius: Array
-    leash: Array
+    expected: Array
     damping: Array
     margin: Array
-    fraction: Array
     scale: Array
     target: Array
-    expected: Array
     accuracy: Array
-    first_extent: Array
-    pinches: Array
-    has_room: Array
-    has_no_interior: Array
-    null_steps: Array
-    debt: Array
+    cramped_steps: Array
+    lags: Array
+    is_lagging: Array
 
 
-def penalty(force: Array, is_curved: bool) -> Array:
-    """Far from a curved constraint, its cut is at half the distance or less."""
-    return xp.maximum(1.5 * force, 2.0 if is_curved else 1.0)
+class Outcome(NamedTuple):
+    """Of a trial step: the predicted and the actual reduction of the merit, and what follows."""
+
+    predicted: Array
+    actual: Array
+    is_serious: Array
+    is_descent: Array
+    radius: Array
 
 
-def care(gain: Array, target: Array) -> Array:
-    """Once only the lower bound lags, noise in the cuts' slopes is what holds it back."""
-    return xp.clip(xp.abs(gain) / target, 1e-5, 1.0)
+def penalty(forecast: Forecast, rate: Array, violation: Array) -> Array:
+    """Twice the least that is exact and makes the step a descent (Nocedal and Wright, 18.3)."""
+    rise = xp.where(violation > 0, (forecast.change + forecast.curving) / violation, 0.0)
+    return xp.maximum(2 * xp.maximum(forecast.force * rate, rise), rate)
 
 
-def judge(
-    controls: Controls,
-    forecast: Forecast,
-    fall: Array,
-    violation: Array,
-    rounding: Array,
-    *,
-    is_finite: Array,
-    started: Array,
-    is_curved: bool,
-) -> Judgement:
-    """`fall` is how much lower f is at the trial point; the next two are that point's own."""
-    predicted = controls.fraction * forecast.gain
-    actual = fall + forecast.penalty * (forecast.violation - violation)
-    # A good Newton step often raises the merit, so a step may climb and leave a debt.
-    # It may climb far if the functions are piecewise affine, since their cuts are exact anywhere.
-    allowed = xp.where(controls.debt > 0.1 * controls.target, 1e-3, -1.0 if is_curved else -30.0)
-    is_descent = is_finite & (actual > controls.debt + controls.target + 10 * forecast.rounding)
-    # A point so far out that rounding nears the target is worth it only for a real gain.
-    is_clean = (rounding < 0.02 * controls.target + 2 * forecast.rounding) | (
-        predicted > 100 * rounding
-    )
-    is_fair = is_clean & (actual >= allowed * predicted - 0.1 * controls.target)
-    is_serious = is_descent | (is_finite & (~started | is_fair))
-    return Judgement(is_finite, is_serious, is_descent, actual, predicted)
+def next_radius(outcome: Outcome, length: Array, cut_error: Array, is_aimless: Array) -> Array:
+    """A null step narrows the region only if its cuts will not mend the model (Kiwiel).
 
-
-def adapt(
-    old: Controls,
-    forecast: Forecast,
-    judgement: Judgement,
-    *,
-    fun: Array,
-    x_length: Array,
-    worst_distance: Array,
-    tol: Array,
-    is_inside: Array,
-    started: Array,
-    idle_steps: Array,
-    is_curved: bool,
-) -> Controls:
-    """`worst_distance` is the signed distance from the center to its most violated cut.
-
-    `is_inside` says that the center is strictly feasible, and strictly within its bounds.
+    So does a step that went far and was not good, or one that `is_aimless`: it lost feasibility
+    with nothing to gain.
     """
-    _, serious, descent, actual, predicted = judgement
-    size = xp.maximum(1.0, xp.abs(fun))
-    room = xp.where(worst_distance > 0, worst_distance, xp.minimum(-worst_distance, 1e3 * size))
-    first_extent = xp.where(started, old.first_extent, xp.where(room > 0, room, size))
-    extent = xp.maximum(first_extent, x_length)
-    # An objective that is small throughout is solved to `tol` of its own size, if that can be done.
-    scale = xp.maximum(xp.abs(fun), xp.clip(extent, 1e-6, 1.0))
-    attainable = xp.where(started, 10 * forecast.rounding, 0.0)
-    target = xp.clip(attainable, 0.5 * tol * scale, 0.5 * tol * size)
-
-    # A margin m costs the objective m * force, and makes the answer strictly feasible.
-    has_room = old.has_room | (is_inside & (worst_distance < -0.3 * old.margin) & (old.margin > 0))
-    pinches = xp.where(started & (forecast.is_pinched | (old.margin == 0)), old.pinches + 1, 0)
-    pinches = xp.minimum(pinches, MAX_PINCHES - has_room)
-    margin = xp.minimum(0.6 * target / xp.clip(forecast.force, 1.0, 1e6), 1e-6 * extent)
-    margin = xp.where(pinches < MAX_PINCHES, margin * 0.01**pinches, 0.0)
-
-    null_steps = xp.where(serious, 0, old.null_steps + 1)
-    overshot = (
-        (actual < -2 * predicted) & (null_steps > (0 if is_curved else 1)) & (predicted > target)
+    is_good = outcome.is_serious & (outcome.actual >= _GOOD * outcome.predicted)
+    is_remote = ~outcome.is_serious & ~(cut_error < _REMOTE * xp.abs(outcome.predicted))
+    widened = xp.where(is_good, xp.maximum(outcome.radius, _WIDEN * length), outcome.radius)
+    is_wild = is_aimless | (~is_good & (length > NEAR))
+    return xp.where(
+        is_remote | is_wild, xp.minimum(_NARROW * length, xp.sqrt(NEAR * length)), widened
     )
-    # The radius at which the proximal term alone would have given a step of this length.
-    felt = forecast.length**2 / predicted
-    shrunk = xp.clip(10 * felt, old.radius / 1e3, old.radius / 3)
-    grown = old.radius * xp.where(actual > 0.3 * predicted, 30.0, 3.0)
-    radius = xp.where(serious, grown, xp.where(overshot, shrunk, old.radius))
-    radius = xp.clip(radius, 1e-6 * scale, 1e8 * xp.maximum(extent, scale))
 
-    # Beside a kink, curvature overstates the function. It then blocks steps, or the lower bound.
-    too_stiff = (actual > 0.9 * predicted) & (forecast.stiffness > 0.5 * predicted)
-    factor = xp.where(descent, xp.where(too_stiff, 0.25, 10.0), 1.0)
-    factor = xp.where((idle_steps > 1) & ~descent & (predicted < 10 * target), 0.01, factor)
-    # If taking it away did not help, it was real.
-    damping = xp.where(started & (idle_steps % 16 != 15), factor * old.damping, 1.0)
-    is_taut = (serious & (forecast.tension > 0.2 * xp.abs(predicted) + 0.01 * target)) | (
-        idle_steps % 8 == 7
-    )
-    leash = xp.minimum(xp.where(is_taut, 30.0, 1.0) * old.leash, 1e60)
-    debt = old.debt - xp.where(serious, actual, 0.0)
-    return Controls(
-        leash=xp.where(started, leash, 1e3),
-        radius=xp.where(started, radius, (5.0 if is_curved else 1e3) * extent),
-        damping=xp.clip(damping, 1e-16, 1.0),
-        margin=margin,
-        fraction=xp.where(judgement.is_finite | ~started, 1.0, old.fraction / 4),
+
+def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: Array) -> Control:
+    """`forecast` is that of the step which led to `state`."""
+    size = xp.abs(state.center.fun)
+    scale = xp.maximum(size, xp.clip(state.progress.first_rate, SMALLEST_SCALE, 1.0))
+    attainable = forecast.rounding / ROUNDING_SHARE
+    target = xp.clip(attainable, tol * scale / 2, tol * xp.maximum(size, 1.0) / 2)
+
+    cramped = xp.where(forecast.is_cramped | (old.margin == 0), old.cramped_steps + 1, 0)
+    price = state.rate * xp.clip(forecast.force, 1.0, MAX_FORCE)
+    margin = xp.minimum(_MARGIN_COST * target / price, MAX_MARGIN) * _TIGHTEN**cramped
+
+    # A bound falls short if peaks are too rough, or the region too narrow. Or else, beside a kink,
+    # curvature overstates the function and blocks the step.
+    lags = xp.where(outcome.is_descent, 0, old.lags + old.is_lagging)
+    return Control(
+        radius=outcome.radius * xp.where(old.is_lagging, _WIDEN, 1.0),
+        expected=xp.where(state.started, xp.abs(outcome.predicted), state.rate) + target,
+        damping=_TIGHTEN ** (xp.maximum(lags - 1, 0) % _DAMPING_CYCLE),
+        margin=xp.where(cramped < _CRAMPED_STEPS, margin, 0.0),
         scale=scale,
         target=target,
-        expected=xp.where(
-            started, xp.where(serious, 0.03, 0.1) * xp.abs(predicted) + target, extent
-        ),
-        accuracy=1e-2 * target * care(predicted, target),
-        first_extent=first_extent,
-        pinches=pinches,
-        has_room=has_room,
-        has_no_interior=old.has_no_interior | (started & forecast.is_stuck) | (margin == 0),
-        null_steps=null_steps,
-        debt=xp.where(started, xp.clip(debt, 0.0, 30 * xp.abs(predicted)), 0.0),
+        accuracy=target * _TIGHTEN ** (1 + xp.minimum(lags, _MOST_TIGHTENED)),
+        cramped_steps=cramped,
+        lags=lags,
+        is_lagging=xp.array(False),
     )

@@ -1,16 +1,18 @@
 """Tangent planes of g(., t)."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from ..._model.structure import Shape
+from ..._model import kinks
+from ..._model.flat import Family
+from ..._model.lifting import unlifted
 from ..._oracle import Peaks, tangents
 from ..._oracle.search import sample
-from ..._run import xp
+from ..._run import staged, xp
 from .plan import Part, Plan
 
 EPS = float(np.finfo(float).eps)
@@ -19,8 +21,8 @@ HUGE = 1e100
 
 EMPTY = -1
 
-_FAR = 1e5
-"""In sizes of x. Nearer than this, rounding in a cut's value stays well below the usual `tol`."""
+_FAR, _FAR_ERROR = 1e5, 1e-5
+"""A cut made more sizes of x away than the first is trusted only to the second, relatively."""
 
 
 @jax.tree_util.register_pytree_node_class
@@ -52,22 +54,22 @@ class Cuts:
     def __getitem__(self, rows: slice | Array | np.ndarray) -> "Cuts":
         return Cuts(self.table[rows], self.size)
 
-    def at(self, x: Array, scales: Array) -> Array:
+    def at(self, x: Array, units: Array) -> Array:
         """Lowered by the rounding that the way from the origin adds, so that it stays a bound.
 
         Terms that cancel in a slope, as in u + abs(u), still round the value. So each variable's
-        way is charged at the whole slope, in the units `scales`. From far away, even that can be
-        too little, and a cut is trusted to five digits.
+        way is charged at the whole slope.
         """
         way = x - self.origin
-        size = xp.sum(xp.abs(self.slope) * scales, 1) * xp.max(xp.abs(way) / scales, 1)
-        is_far = xp.max(xp.abs(way) / (xp.abs(x) + xp.minimum(scales, 1.0)), 1) > _FAR
-        value = (1 - 2 * EPS * xp.sign(self.value)) * self.value
-        return value + xp.sum(self.slope * way, axis=1) - xp.where(is_far, 1e-5, 4 * EPS) * size
+        distance = xp.abs(way)
+        size = (xp.abs(self.slope) @ units) * xp.max(distance / units, axis=1)
+        is_far = xp.any(distance > _FAR * (xp.abs(x) + xp.minimum(units, 1.0)), axis=1)
+        error = 2 * EPS * xp.abs(self.value) + xp.where(is_far, _FAR_ERROR, 4 * EPS) * size
+        return self.value + xp.einsum("ij,ij->i", self.slope, way) - error
 
     def noise(self, x: Array) -> Array:
         """The rounding error to expect in each function's value at `x`."""
-        return 2 * EPS * xp.sum(xp.abs(self.slope * x), axis=1)
+        return 2 * EPS * (xp.abs(self.slope) @ xp.abs(x))
 
     def only(self, kept: Array) -> "Cuts":
         return Cuts(xp.where(kept[:, None], self.table, blank(1, self).table), self.size)
@@ -101,6 +103,28 @@ def join(*groups: Cuts) -> Cuts:
     return Cuts(xp.concatenate([group.table for group in groups]), groups[0].size)
 
 
+def distances(cuts: Cuts, peaks: Cuts) -> Array:
+    """Squared distances in t from each cut to each peak of its function, and inf to the others."""
+    squares = xp.sum((cuts.point[:, None] - peaks.point) ** 2, axis=2)
+    return xp.where((cuts.tag[:, None] == peaks.tag) & (peaks.tag != EMPTY), squares, np.inf)
+
+
+def spacings(plan: Plan, peaks: Cuts) -> Array:
+    """For each peak, about the distance in t between the start's points; 0 on a finite set."""
+
+    def of_part(part: Part) -> Array:
+        members, dimension = peaks[part.slots].peaks(part).member, part.grid.dimension
+        if not dimension:
+            return xp.zeros(len(members))
+        regions = part.family.sets(members)
+        corners = (np.full((len(members), dimension), u) for u in (0.0, 1.0))
+        first, last = (regions._place(regions._from_cube(corner)) for corner in corners)
+        cells = max(part.start_points / part.functions, 1) ** (1 / dimension)
+        return xp.linalg.norm((last - first).reshape(len(members), -1), axis=1) / cells
+
+    return xp.concatenate([of_part(part) for part in plan.parts])
+
+
 def make_cuts(plan: Plan, part: Part, origins: Array, peaks: Peaks, slopes: Array) -> Cuts:
     flat, count = plan.flat, len(slopes)
     if flat.outline.may_fix_variables:
@@ -112,21 +136,60 @@ def make_cuts(plan: Plan, part: Part, origins: Array, peaks: Peaks, slopes: Arra
     return Cuts(xp.concatenate(columns, axis=1), flat.size)
 
 
+def remade(
+    plan: Plan, part: Part, cuts: Cuts, origins: Array, wanted: Array, peaks: Peaks | None = None
+) -> Cuts:
+    """With the `wanted` cuts of one part made anew at `origins`, and at `peaks` if they move."""
+    peaks = cuts.peaks(part) if peaks is None else peaks
+    values, slopes = tangents(part.family, origins, peaks)
+    made = make_cuts(plan, part, origins, peaks._replace(values=values), slopes)
+    is_new = wanted & (peaks.values == 0) & is_sound(made)
+    return Cuts(xp.where(is_new[:, None], made.table, cuts.table), cuts.size)
+
+
 def is_sound(cuts: Cuts) -> Array:
     return xp.sum(xp.abs(cuts.slope), axis=1) + xp.abs(cuts.value) < HUGE
 
 
-def first_cuts(plan: Plan, x: Array) -> Cuts:
-    """Cuts spread over every set, so that the first step already solves a gridded problem."""
+def start_cuts(plan: Plan, x: Array) -> Cuts:
+    """Cuts on a coarse grid, so that the first step already solves a gridded problem."""
     groups = []
     for part in plan.parts:
-        order, origins = np.arange(part.samples, dtype=np.int32), x
-        if Shape.POLYHEDRAL <= part.family.program.shape <= Shape.PIECEWISE_AFFINE:
-            # A piece is exact wherever it is found, and opposite origins find both sides of an abs.
-            away = np.outer((-1.0) ** order, 1e3 * np.random.default_rng(0).normal(size=x.size))
-            origins, order = x + away * (1 + xp.abs(x)), order // 2
-        peaks = sample(part.family, part.grid, order, int(order[-1]) + 1)
-        values, slopes = tangents(part.family, origins, peaks)
-        groups.append(make_cuts(plan, part, origins, peaks._replace(values=values), slopes))
+        order = np.arange(part.start_points, dtype=np.int32)
+        peaks = sample(part.family, part.grid, order, part.start_points)
+        if part.sides == 1:
+            values, slopes = tangents(part.family, x, peaks)
+            groups.append(make_cuts(plan, part, x, peaks._replace(values=values), slopes))
+            continue
+        for origins, values, slopes in _both_sides(part.family, x, peaks):
+            groups.append(make_cuts(plan, part, origins, peaks._replace(values=values), slopes))
     cuts = join(*groups)
     return join(cuts.only(is_sound(cuts)), blank(plan.old_cuts - len(cuts), cuts))
+
+
+@staged
+def _both_sides(family: Family, x: Array, peaks: Peaks) -> list[tuple[Array, Array, Array]]:
+    """For each side of the kink: a point on it, and the value and slope there."""
+
+    def at_point(member: Array, component: Array, t: Array) -> list[tuple[Array, Array, Array]]:
+        function: Any = unlifted(family.member(member)[0])
+        size = function.program.inputs[0].size
+
+        def on_side(x: Array, side: Any) -> Array:
+            return kinks.evaluate(function, x[:size], t, lambda _, branches: branches[side])[
+                component
+            ]
+
+        sides = [jax.value_and_grad(on_side)(x, side) for side in (0, 1)]
+        value = function(x[:size], t)[component]
+        cuts = []
+        for (own, slope), (_, other) in (sides, sides[::-1]):
+            turn = slope - other
+            length = turn @ turn
+            way = turn * xp.where(length > 0, 2 * (value - own) / length, 0.0)
+            # Under a negative weight the function is the lower of its sides, which are no cuts.
+            is_below = own <= value + 4 * EPS * (xp.abs(value) + xp.abs(slope) @ xp.abs(x))
+            cuts.append((x + way, xp.where(is_below, own + slope @ way, np.nan), slope))
+        return cuts
+
+    return jax.vmap(at_point)(*peaks[:3])

@@ -1,28 +1,44 @@
 """The sizes and tables that stay fixed through a solve."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
 
 import numpy as np
+from jax import Array
 
 from ..._model.flat import NO_INDEX, Family, Flat
+from ..._model.kinks import kinks_of
+from ..._model.lifting import is_affine, unlifted
 from ..._model.status import OBJECTIVE
 from ..._model.structure import Shape
 from ..._oracle import Grid, plan_grid
+from ..._run import xp
 from .options import Exchange
+
+_START_POINTS = 3
+"""For each peak. With fewer, the gridded problem often has the wrong active points."""
+
+_SPARE_CUTS = 16
+"""A small problem costs no more with these, and a kinked one needs them."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Part:
-    """One family's share: its functions are numbered from `first_tag`, its peaks fill `slots`."""
+    """One family's share: its functions are numbered from `first_tag`, its peaks fill `slots`.
+
+    A function that is affine but for one `abs` has two `sides`. The start has a cut on each side
+    at `start_points` points.
+    """
 
     family: Family
     grid: Grid
     first_tag: int
     slots: slice
-    samples: int
+    sides: int
+    start_points: int
 
     @property
     def functions(self) -> int:
@@ -33,9 +49,13 @@ class Part:
         return self.family.example_set.shape
 
     @property
-    def freedom(self) -> int:
-        """The number of coordinates in which a peak can move."""
-        return math.prod(self.t_shape) if self.grid.dimension else 0
+    def is_curved(self) -> bool:
+        return self.family.program.shape == Shape.CURVED
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether a cut at each t, or one on each side, is the whole of the function."""
+        return is_affine(self.family.member(0)[0]) or self.sides > 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,26 +64,38 @@ class Plan:
 
     flat: Flat
     parts: tuple[Part, ...]
-    old_cuts: int
+    objective_tag: int | None
+    recent_cuts: int
 
     @classmethod
     def of(cls, flat: Flat, options: Exchange) -> "Plan":
         families = list(flat.families)
-        if flat.objective.program.shape > Shape.AFFINE or not families:
+        if is_cut := flat.objective.program.shape > Shape.AFFINE or not families:
             families.append(Family.of([(flat.objective, NO_INDEX)], (OBJECTIVE,)))
         grids = [plan_grid(family, flat.size, options.grid_points) for family in families]
         ends = [0, *itertools.accumulate(grid.keep for grid in grids)]
-        # Room for one step's cuts beside the at most n + 1 that hold the last solution in place.
-        old_cuts = max(options.max_cuts or 3 * flat.size + 12 + ends[-1], flat.size + 2 + ends[-1])
-        parts, tag = [], 0
+        parts, tag, wanted = [], 0, _START_POINTS * flat.size + _SPARE_CUTS
         for family, grid, start in zip(families, grids, ends, strict=False):
-            part = Part(family, grid, tag, slice(start, start + grid.keep), 0)
-            sides = 2 if Shape.AFFINE < family.program.shape < Shape.CURVED else 1
-            available = sides * part.functions * grid.size(grid.fine)
-            samples = min(old_cuts * grid.keep // ends[-1], available)
-            parts.append(dataclasses.replace(part, samples=samples))
+            written = unlifted(family.member(0)[0])
+            kink = None if written is None else kinks_of(written).only
+            sides = 2 if kink is not None and kink.branches == 2 else 1
+            part = Part(family, grid, tag, slice(start, start + grid.keep), sides, 0)
+            points = min(-(-wanted * grid.keep // ends[-1]), part.functions * grid.size(grid.fine))
+            parts.append(dataclasses.replace(part, start_points=points))
             tag += part.functions
-        return cls(flat, tuple(parts), old_cuts)
+        # The n + 1 cuts that hold the last solution in place must fit beside those of one step.
+        spare = 0 if all(part.is_linear for part in parts) else wanted
+        recent = max(options.max_cuts or spare, flat.size + _SPARE_CUTS) + ends[-1]
+        return cls(flat, tuple(parts), tag - 1 if is_cut else None, recent)
+
+    @property
+    def grid_cuts(self) -> int:
+        return sum(part.sides * part.start_points for part in self.parts)
+
+    @property
+    def old_cuts(self) -> int:
+        """The pool holds the grid's cuts for good, and then the recent ones."""
+        return self.grid_cuts + self.recent_cuts
 
     @property
     def new_cuts(self) -> int:
@@ -75,12 +107,15 @@ class Plan:
         return max(1, *(math.prod(part.t_shape) for part in self.parts))
 
     @property
-    def objective_tag(self) -> int | None:
-        return self.parts[-1].first_tag if self.parts[-1].family.owners == (OBJECTIVE,) else None
+    def is_curved(self) -> bool:
+        return any(part.is_curved for part in self.parts)
 
     @property
-    def is_curved(self) -> bool:
-        return any(part.family.program.shape == Shape.CURVED for part in self.parts)
+    def is_linear(self) -> bool:
+        return all(part.is_linear for part in self.parts)
+
+    def is_objective(self, tags: Array) -> Array:
+        return tags == (np.nan if self.objective_tag is None else self.objective_tag)
 
     def by_slot(self, of_part: Callable[[Part], bool]) -> np.ndarray:
         return np.concatenate([np.full(part.grid.keep, of_part(part)) for part in self.parts])
@@ -89,9 +124,23 @@ class Plan:
     def constraint_slots(self) -> np.ndarray:
         return self.by_slot(lambda part: part.first_tag != self.objective_tag)
 
+    @functools.cached_property
+    def bound_slopes(self) -> np.ndarray:
+        """With `bound_values`, the bounds as constraints."""
+        below, above = self._bounded
+        signs = np.repeat([[-1.0], [1.0]], [below.size, above.size], axis=0)
+        return signs * (np.append(below, above)[:, None] == np.arange(self.flat.size))
+
     @property
-    def owners(self) -> np.ndarray:
-        """The constraint that each tag belongs to."""
-        return np.concatenate(
-            [np.repeat(part.family.owners, part.family.program.size) for part in self.parts]
-        )
+    def bound_rows(self) -> np.ndarray:
+        """The rows of a subproblem are the center's cuts, then the pool, then the bounds."""
+        return np.repeat([False, True], [self.new_cuts + self.old_cuts, len(self.bound_slopes)])
+
+    def bound_values(self, x: Array) -> Array:
+        below, above = self._bounded
+        return xp.concatenate([(self.flat.lower - x)[below], (x - self.flat.upper)[above]])
+
+    @property
+    def _bounded(self) -> tuple[np.ndarray, np.ndarray]:
+        outline = self.flat.outline
+        return np.array(outline.bounded_below, int), np.array(outline.bounded_above, int)

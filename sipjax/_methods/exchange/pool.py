@@ -1,58 +1,131 @@
-"""Which cuts to keep.
+"""The cuts from earlier points: which to keep, and which peak each has become."""
 
-The pool's first rows are the cuts at the center's peaks; the rest are the most useful older ones.
-"""
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from ..._model.structure import Shape
 from ..._run import xp
-from .cuts import EMPTY, Cuts
+from .cuts import EMPTY, EPS, Cuts, distances, join, remade, spacings
 from .plan import Plan
-from .probe import Bends
-from .rows import Rows
-from .subproblem import Step
+from .point import Point
+from .scaling import Scaling
+
+_SAME_PIECE, _SAME_PLACE = 1e-14, 1e-7
+"""A cut within this of a new one, in 1 - cosine, is a copy. The second holds where curvature is
+modelled: there a near copy would share the new cut's multiplier, and halve the Newton step."""
+
+_CLOSE = 2.0
+"""In spacings of the start's grid, whose widest cell is half as wide again as the mean."""
+
+
+class Duals(NamedTuple):
+    """Each row's multiplier, and how firmly it binds. A row binds if its firmness is above 1."""
+
+    multipliers: Array
+    firmness: Array
 
 
 def update_pool(
-    plan: Plan, cuts: Cuts, rows: Rows, bends: Bends, step: Step, is_serious: Array, target: Array
-) -> Cuts:
-    """`cuts` and `rows` are the trial point's cuts followed by the pool that gave `step`."""
-    new, order = plan.new_cuts, np.arange(len(cuts))
-    # The ratio of multiplier to slack ranks every cut that holds the last step above the others.
-    usefulness = step.duals / (xp.maximum(step.slacks, 0.0) + 1e-3 * target)
-    scores = xp.concatenate([np.full(new, 1e3), xp.log(usefulness[: len(cuts) - new] + 1e-300)])
-    is_center = xp.where(is_serious, order < new, (order >= new) & (order < 2 * new))
-    is_kept = (cuts.tag != EMPTY) & ~(is_serious & _is_superseded(plan, cuts, rows, bends))
-    scores = xp.where(is_center, -xp.inf, xp.where(is_kept, scores, -1e4))
-    older = xp.top_k(scores.astype(np.float32), plan.old_cuts)[1]
-    center = np.arange(new, dtype=np.int32) + xp.where(is_serious, 0, new).astype(np.int32)
-    return cuts.only(is_kept | is_center)[xp.concatenate([center, older])]
+    plan: Plan,
+    pool: Cuts,
+    duals: Duals,
+    center: Point,
+    leaving: Cuts,
+    is_serious: Array,
+    scaling: Scaling,
+) -> tuple[Cuts, Duals, Array]:
+    """Take in the cuts of the last center, or of a null step's trial point.
 
-
-def has_outgrown_metric(plan: Plan, cuts: Cuts, rows: Rows) -> Array:
-    """Whether a new cut is far steeper than any of its function's that the metric was made from."""
-    new = plan.new_cuts
-    same = cuts.tag[new:, None] == cuts.tag[:new]
-    steepest = xp.max(xp.where(same, rows.norms[new:, None], 0.0), axis=0)
-    return xp.any((steepest > 0) & (rows.norms[:new] > 1e3 * steepest))
-
-
-def _is_superseded(plan: Plan, cuts: Cuts, rows: Rows, bends: Bends) -> Array:
-    """Near copies of a new cut. They would share its multiplier and halve the Newton step.
-
-    Where no curvature is modelled they stand in for it, and only exact copies go.
+    Returns the pool, a guess at the next duals, and the weight of each peak's curvature. For the
+    guess, each cut hands its multiplier to the peak that it has become.
     """
-    new = plan.new_cuts
-    has_curvature = plan.by_slot(lambda part: part.family.program.shape == Shape.CURVED)
-    has_curvature = has_curvature | (xp.max(bends.spans, axis=1) > 0)
-    cosines = rows.directions @ rows.directions[:new].T
-    is_copy = (cuts.tag[:, None] == cuts.tag[:new]) & (
-        cosines > 1 - xp.where(has_curvature, 1e-7, 1e-14)
+    count, (own, older, on_bounds) = plan.new_cuts, _split(plan, duals)
+    nothing = Duals(xp.zeros(count), xp.zeros(count))
+    # The next subproblem must not be without a null step's cuts.
+    entering = xp.select(is_serious, own, nothing._replace(firmness=xp.full(count, 1 / EPS**2)))
+    own, cuts, old = (
+        xp.select(is_serious, nothing, own),
+        join(pool, leaving),
+        _chain(older, entering),
     )
-    is_copy &= xp.abs(rows.norms[:, None] - rows.norms[:new]) < 1e-3 * rows.norms[:new]
-    is_finite_set = plan.by_slot(lambda part: part.grid.dimension == 0)
-    if is_finite_set.any():
-        is_copy &= xp.all(cuts.point[:, None] == cuts.point[:new], axis=2) | ~is_finite_set
-    return xp.any(is_copy, axis=1)
+
+    nearest, ratio, is_copy, is_close = _match(plan, cuts, center, scaling)
+    is_copy &= is_serious
+    handed, left = _hand_over(own, old, nearest, ratio, is_copy | is_close)
+    weights = own.multipliers + xp.scatter(count, nearest, old.multipliers * ratio)
+
+    is_kept = (cuts.tag != EMPTY) & ~is_copy
+    scores = xp.where(is_kept, xp.log(old.firmness + EPS), -np.inf)[plan.grid_cuts :]
+    recent = plan.grid_cuts + xp.top_k(scores.astype(np.float32), plan.recent_cuts)[1]
+    chosen = xp.concatenate([np.arange(plan.grid_cuts, dtype=np.int32), recent])
+    pool, left = cuts[chosen].only(is_kept[chosen]), _take(left, chosen)
+    # A point that binds without being a peak, as on a level stretch of g, needs a fresh cut too.
+    is_stale = is_serious & (left.multipliers > 0) & (left.firmness > 1) & (ratio[chosen] > 0)
+    for part in plan.parts:
+        if part.is_curved and part.grid.dimension:
+            pool = xp.update_if(
+                xp.any(is_stale),
+                lambda part=part, pool=pool: remade(plan, part, pool, center.x, is_stale),
+                pool,
+            )
+    return pool, _chain(handed, left, on_bounds), weights
+
+
+def gather(plan: Plan, pool: Cuts, duals: Duals, center: Point, scaling: Scaling) -> Array:
+    """The multipliers that bind, once each cut has handed its own to the peak that it became."""
+    own, older, on_bounds = _split(plan, duals)
+    nearest, ratio, is_copy, is_close = _match(plan, pool, center, scaling)
+    gathered = _chain(*_hand_over(own, older, nearest, ratio, is_copy | is_close), on_bounds)
+    return xp.where(gathered.firmness > 1, gathered.multipliers, 0.0)
+
+
+def _hand_over(
+    own: Duals, old: Duals, nearest: Array, ratio: Array, is_handed: Array
+) -> tuple[Duals, Duals]:
+    """The duals of the peaks, and those that are left with the cuts."""
+    count = len(own.multipliers)
+    multipliers = xp.scatter(count, nearest, xp.where(is_handed, old.multipliers * ratio, 0.0))
+    firmness = xp.scatter(count, nearest, xp.where(is_handed, old.firmness, 0.0))
+    left = old._replace(multipliers=xp.where(is_handed, 0.0, old.multipliers))
+    return Duals(own.multipliers + multipliers, own.firmness + firmness), left
+
+
+def _split(plan: Plan, duals: Duals) -> list[Duals]:
+    """Those of the center's cuts, the pool and the bounds."""
+    count, end = plan.new_cuts, plan.new_cuts + plan.old_cuts
+    return [_take(duals, rows) for rows in (slice(count), slice(count, end), slice(end, None))]
+
+
+def _match(plan: Plan, cuts: Cuts, center: Point, scaling: Scaling) -> tuple[Array, ...]:
+    """For each cut: the nearest peak on its side of any kink in x, and their ratio of slopes.
+
+    The ratio is 0 if there is no such peak. Then whether the cut is a copy of that peak's, and
+    whether the peak may have come from there.
+    """
+    peaks = center.cuts
+    slopes, own = scaling.slopes(cuts.slope), scaling.slopes(peaks.slope)
+    lengths, own_lengths = (xp.sqrt(xp.einsum("ij,ij->i", a, a)) for a in (slopes, own))
+    products = slopes @ own.T
+    apart = xp.where(products >= 0, distances(cuts, peaks), np.inf)
+    nearest, distance = xp.argmin(apart, axis=1), xp.min(apart, axis=1)
+    product, length = products[np.arange(len(cuts)), nearest], own_lengths[nearest]
+
+    is_bent = xp.concatenate([xp.any(bends.spans > 0, axis=1) for bends in center.bends])[nearest]
+    is_curved = xp.asarray(plan.by_slot(lambda part: part.is_curved))[nearest]
+    moves = xp.asarray(plan.by_slot(lambda part: part.grid.dimension > 0))[nearest]
+    is_near = xp.where(moves, distance < np.inf, distance == 0)
+    allowed = xp.where(is_curved | is_bent, _SAME_PLACE, _SAME_PIECE)
+    is_copy = is_near & (lengths**2 + length**2 - 2 * product <= 2 * allowed * length**2)
+    is_alike = (is_copy | (is_near & (moves | is_curved))) & (length > 0)
+    is_close = is_bent | (distance <= (_CLOSE * spacings(plan, peaks)[nearest]) ** 2)
+    return nearest, xp.where(is_alike, lengths / length, 0.0), is_copy, is_alike & is_close
+
+
+def _take(duals: Duals, rows: slice | Array) -> Duals:
+    return Duals(duals.multipliers[rows], duals.firmness[rows])
+
+
+def _chain(*parts: Duals) -> Duals:
+    return jax.tree.map(lambda *fields: xp.concatenate(fields), *parts)

@@ -1,87 +1,101 @@
 """What the iteration carries from one step to the next."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..._oracle import Peaks
+from ..._oracle.curvature import no_bends
 from ..._run import xp
-from .control import Controls, Forecast
-from .cuts import EMPTY, Cuts, Site, blank, join
-from .metric import Metric, equality_rows
+from .control import MEMORY, Control, Forecast
+from .cuts import EMPTY, Cuts, Site, blank, start_cuts
 from .plan import Plan
-from .probe import Bends, Point
-from .rows import bound_rows
-from .stopping import Progress
-from .subproblem import Step
+from .point import Fault, Point
+from .pool import Duals
+from .scaling import Scaling, has_equalities
+from .stopping import Best, Progress
+from .subproblem import Proposal
 
 
-class Best(NamedTuple):
-    """The least infeasible center so far, and among feasible ones the lowest."""
+class Task(NamedTuple):
+    """`seeds` are points, for each part, that every search starts from beside its grid."""
 
-    x: Array
-    fun: Array
-    violation: Array
-    error: Array
-    site: Site
+    plan: Plan
+    x0: Array
+    tol: Array
+    seeds: Sequence[Peaks | None]
 
 
 class State(NamedTuple):
-    """`started` says that a center with finite values has been found."""
+    """`memory` has the objective and the violation of the last centers, the present one first.
+
+    The objective has this `slope` there, and changes by about `rate` over one unit. `weights` are
+    the multipliers of the peaks. `started` says that a center with finite values has been found.
+    """
 
     center: Point
+    slope: Array
+    rate: Array
     pool: Cuts
-    metric: Metric
-    step: Step
-    forecast: Forecast
-    controls: Controls
+    weights: Array
+    scaling: Scaling
+    proposal: Proposal
+    control: Control
+    memory: Array
     progress: Progress
     best: Best
-    culprit: Site
+    fault: Fault
     started: Array
-    wants_fine: Array
-    fine_searches: Array
     reason: Array
     steps: Array
+    qps: Array
     qp_iterations: Array
     history: Array
 
 
-class Task(NamedTuple):
-    plan: Plan
-    x0: Array
-    tol: Array
-    samples: Cuts
-    seeds: Sequence[Peaks | None]
+def _zeros(kind: Any, **given: Any) -> Any:
+    """Flags are named is_..., and all else is a number."""
+    return kind(
+        **{f: xp.zeros((), bool if f[:3] == "is_" else float) for f in kind._fields} | given
+    )
 
 
 def first_state(task: Task, max_steps: int, reason: Array) -> State:
-    """Placeholders of the right shapes: the first step replaces them all, as `started` is false."""
-    plan, size = task.plan, task.x0.size
-    one, no, zero = xp.ones((), float), xp.array(False), xp.int32(0)
-    rows = xp.zeros(plan.new_cuts + plan.old_cuts + len(bound_rows(plan)[0]))
-    bends = Bends(
-        xp.zeros((plan.new_cuts, plan.width, size)), xp.zeros((plan.new_cuts, plan.width))
-    )
-    site, eye, ones = Site(EMPTY * one, xp.zeros(plan.width)), xp.eye(size), xp.ones(size)
+    """But for the pool, these are placeholders of the right shapes, as `started` is false."""
+    plan, x0, size = task.plan, task.x0, task.x0.size
+    pool, no, zero, nan = start_cuts(plan, x0), xp.array(False), xp.int32(0), xp.array(np.nan)
+    bends = tuple(no_bends(part.family, part.grid, size) for part in plan.parts)
+    rows = xp.zeros(plan.new_cuts + plan.old_cuts + len(plan.bound_slopes))
+    site = Site(tag=xp.array(float(EMPTY)), point=xp.zeros(plan.width))
+    scaling = Scaling(units=1 + xp.abs(x0), tangent=None, restore=None)
+    if has_equalities(plan.flat):
+        count = sum(h.program.size for h in plan.flat.equalities)
+        scaling = scaling._replace(tangent=xp.eye(size), restore=xp.zeros((size, count)))
     return State(
-        center=Point(task.x0, one, no, bends),
-        pool=join(blank(plan.new_cuts, task.samples), task.samples),
-        metric=Metric(
-            eye, eye, xp.zeros(equality_rows(plan.flat).shape[::-1]), 0 * eye, ones, ones, ones
+        center=Point(x=x0, fun=nan, cuts=blank(plan.new_cuts, pool), bends=bends, is_verified=no),
+        slope=xp.zeros(size),
+        rate=xp.zeros(()),
+        pool=pool,
+        weights=xp.zeros(plan.new_cuts),
+        scaling=scaling,
+        proposal=Proposal(
+            move=xp.zeros(size),
+            duals=Duals(multipliers=rows, firmness=rows + 1),
+            forecast=_zeros(Forecast),
+            hessian=xp.zeros((size, size)),
+            iterations=zero,
         ),
-        step=Step(0 * ones, rows, rows, rows),
-        forecast=Forecast._make([one] * 8 + [no, no]),
-        controls=Controls._make([one] * 10 + [zero, no, no, zero, one]),
-        progress=Progress(-xp.inf * one, one, one, zero, one),
-        best=Best(task.x0, xp.nan * one, xp.nan * one, xp.inf * one, site),
-        culprit=site,
+        control=_zeros(Control, margin=nan),
+        memory=xp.zeros((MEMORY, 2)),
+        progress=_zeros(Progress, lower=xp.array(-np.inf), record=xp.array(np.inf)),
+        best=Best(x=x0, fun=nan, violation=nan, error=xp.array(np.inf), site=site),
+        fault=Fault(reason=xp.asarray(reason, int), site=site),
         started=no,
-        wants_fine=no,
-        fine_searches=zero,
-        reason=xp.asarray(reason, float),
+        reason=xp.asarray(reason, int),
         steps=zero,
+        qps=zero,
         qp_iterations=zero,
-        history=xp.full((max_steps, 2), xp.nan),
+        history=xp.full((max_steps, 2), np.nan),
     )

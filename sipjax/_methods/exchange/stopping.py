@@ -1,17 +1,32 @@
-"""The lower bound, the test of feasibility, and the decision to stop."""
+"""The test of feasibility, the record of progress, and the decision to stop."""
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..._model.status import Reason
 from ..._run import xp
-from .control import Controls, Forecast
-from .cuts import EMPTY, EPS, Cuts, Site
-from .metric import Metric, equality_rows
+from .control import ROUNDING_SHARE, Control, Forecast
+from .cuts import EMPTY, EPS, Site
 from .plan import Plan
-from .probe import Point
-from .subproblem import Evidence
+from .point import Point
+from .scaling import Scaling, equality_rows
+
+_PATIENCE = 3
+"""After this many idle steps, any gap within `tol` will do, and the bound is tried at each step."""
+
+_IDLE_IN_ROUNDING, _IDLE_LIMIT = 10, 30
+"""Idle steps before giving up: where rounding explains them, and otherwise, plus two a variable."""
+
+_UNBOUNDED, _SURELY_UNBOUNDED = 1e11, 1e40
+"""Falls of the objective, over its first size: with nothing in the way, and whatever is."""
+
+_STRAIGHT = 1e3
+"""Curvature is not in the way if it takes back less than one part in this many."""
+
+_DEGENERACY = 4.0
+"""With no interior, a violation gains like a root of it: up to this many times its price."""
 
 
 class Standing(NamedTuple):
@@ -21,151 +36,123 @@ class Standing(NamedTuple):
     error: Array
     is_strict: Array
     is_on_equalities: Array
-    has_inconsistent_equalities: Array
+    is_inconsistent: Array
+    site: Site
+
+
+class Best(NamedTuple):
+    """The least infeasible center so far, and among feasible ones the lowest."""
+
+    x: Array
+    fun: Array
+    violation: Array
+    error: Array
     site: Site
 
 
 class Progress(NamedTuple):
-    """`lower` falls by `lower_rate` for each unit that the center moves.
+    """`record` is the least reduction predicted so far, and `idle_steps` its age.
 
-    `record` is the smallest distance from optimality so far, and `idle_steps` is its age.
+    `first_rate` is how much the objective changed over a unit at the start, and `first_size` adds
+    its value. `is_near` says that the next point may be the last, and needs the fine search.
     """
 
     lower: Array
-    lower_rate: Array
     record: Array
     idle_steps: Array
+    fine_searches: Array
+    is_near: Array
+    first_rate: Array
     first_size: Array
 
 
-def standing(plan: Plan, x: Array, peaks: Cuts, metric: Metric, tol: Array) -> Standing:
-    heights = xp.where(plan.constraint_slots & (peaks.tag != EMPTY), peaks.value, -xp.inf)
+def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing:
+    flat, x, cuts = plan.flat, point.x, point.cuts
+    heights = xp.where(plan.constraint_slots & (cuts.tag != EMPTY), cuts.value, -np.inf)
     top = xp.argmax(heights)
     # Clearing the rounding error keeps x feasible for someone who evaluates g in another order.
-    is_strict = xp.max(heights + 0.5 * peaks.noise(x)) <= 0
-    error, is_on, inconsistent = xp.maximum(heights[top], 0.0), xp.array(True), xp.array(False)
-    if plan.flat.equalities:
-        rows, residual = equality_rows(plan.flat), plan.flat.residual(x)
-        restored = x - metric.restore @ residual
-        terms = xp.abs(rows) @ (xp.abs(x) + xp.abs(restored))
-        unit = tol * xp.minimum(1.0, xp.abs(rows) @ metric.scales)
-        is_on = xp.all(xp.abs(residual) <= 1e-13 * terms + 0.1 * unit)
-        inconsistent = xp.any(xp.abs(plan.flat.residual(restored)) > 1e-9 * terms + unit)
-        error += xp.where(is_on, 0.0, xp.max(xp.abs(residual)))
-    site = Site(peaks.tag[top], peaks.point[top])
-    return Standing(heights[top], error, is_strict & is_on, is_on, inconsistent, site)
+    is_strict = xp.max(heights + cuts.noise(x) / 2) <= 0
+    error, is_on, is_inconsistent = xp.maximum(heights[top], 0.0), xp.array(True), xp.array(False)
+    if flat.equalities:
+        rows, residual = xp.abs(equality_rows(flat)), xp.abs(flat.residual(x))
+        restored = x + scaling.restoration(flat, x)
+        terms = rows @ (xp.abs(x) + xp.abs(restored))
+        allowed = tol * xp.minimum(1.0, rows @ scaling.units)
+        is_on = xp.all(residual <= 4 * x.size * EPS * terms + ROUNDING_SHARE * allowed)
+        is_inconsistent = xp.any(xp.abs(flat.residual(restored)) > np.sqrt(EPS) * terms + allowed)
+        error = error + xp.where(is_on, 0.0, xp.max(residual))
+    site = Site(cuts.tag[top], cuts.point[top])
+    return Standing(heights[top], error, is_strict & is_on, is_on, is_inconsistent, site)
 
 
-def residual_loss(
-    x: Array,
-    evidence: Evidence,
-    metric: Metric,
-    scale: Array,
-    size: Array,
-    terms: Array,
-    hessian: Array | None,
-) -> Array:
-    """The most that the dual residual takes from the bound within a natural distance of `x`.
+def better(new: Best, old: Best) -> Array:
+    return (new.error < old.error) | ((new.error == old.error) & (new.fun <= old.fun))
 
-    `terms` is the size of what cancels in the Lagrangian's gradient. The part of the residual
-    that is only its rounding does not count: no step could remove it.
-    """
-    blur = 16 * EPS * terms
-    rate = xp.linalg.norm(xp.maximum(xp.abs(evidence.residual) - blur @ xp.abs(metric.basis), 0))
-    if hessian is None:
-        return rate * (xp.linalg.norm(metric.inverse @ x) + scale)
-    reach = xp.abs(x) + metric.reach * scale / size
-    blur += xp.minimum(4 * EPS * xp.abs(hessian) @ xp.abs(x), 1e-6 * size / xp.minimum(reach, 1))
-    by_variable = xp.abs(evidence.residual @ metric.inverse) - blur
-    return xp.maximum(rate * scale, xp.maximum(by_variable, 0.0) @ reach)
+
+def is_due(
+    center: Point,
+    here: Standing,
+    forecast: Forecast,
+    control: Control,
+    progress: Progress,
+    tol: Array,
+) -> tuple[Array, Array, Array]:
+    """The gap to reach, whether only a lower bound is missing for that, and whether to try one."""
+    is_patient = progress.idle_steps < _PATIENCE
+    goal = xp.where(is_patient, control.target, _promised_gap(center.fun, tol))
+    has_no_interior = (control.margin == 0) | forecast.is_stuck
+    is_excused = has_no_interior & (here.violation <= tol) & here.is_on_equalities
+    below = xp.where(here.is_strict, 0.0, _DEGENERACY * forecast.excess)
+    gap = xp.maximum(-forecast.excess, below) + 2 * forecast.curving
+    is_ready = center.is_verified & (here.is_strict | is_excused) & (gap <= goal)
+    # At the tip of a cone the slopes never settle.
+    is_ready &= forecast.is_settled | (progress.idle_steps > 2 * _PATIENCE)
+    return goal, is_ready, is_ready | ~is_patient
 
 
 def track(
-    old: Progress,
-    fun: Array,
-    full_loss: Array,
-    evidence: Evidence,
-    metric: Metric,
-    forecast: Forecast,
-    controls: Controls,
-    *,
-    moved: Array,
-    is_descent: Array,
-    started: Array,
+    old: Progress, reduction: Array, target: Array, lower: Array, is_descent: Array, is_near: Array
 ) -> Progress:
-    """`moved` is how far the center went in this step."""
-    # Nearly dependent columns magnify rounding, and the QP spreads it over every direction. If the
-    # residual is no more than that and steps have stopped helping, a tenth of the distance must do.
-    noise = 64 * EPS * xp.max(metric.stretch) / xp.min(metric.stretch)
-    is_noise = (old.idle_steps > 2) & (xp.linalg.norm(evidence.residual) < noise)
-    loss = full_loss * xp.where(is_noise, 0.1, 1.0)
-    latest, carried = fun + evidence.bound - loss, old.lower - old.lower_rate * moved
-    is_credible = started & (carried <= fun + forecast.penalty * forecast.violation)
-    keeps = is_credible & (carried > latest) & (old.lower_rate < 1e-3)
-    distance = xp.abs(forecast.gain) + full_loss
-    improved = is_descent | (distance < 0.5 * old.record) | ~started
-    return Progress(
-        lower=xp.where(keeps, carried, latest),
-        lower_rate=xp.where(keeps, old.lower_rate, loss / controls.scale + evidence.tilt),
-        record=xp.where(improved, distance, old.record),
-        idle_steps=xp.where(improved, 0, old.idle_steps + 1),
-        first_size=xp.where(started, old.first_size, controls.first_extent + xp.abs(fun) + 1),
+    is_better = is_descent | ((reduction < old.record / 2) & (old.record > target))
+    # If the fine grids keep turning the answer down, they see what the coarse ones miss.
+    fine_searches = old.fine_searches + old.is_near
+    return old._replace(
+        lower=lower,
+        record=xp.where(is_better, reduction, old.record),
+        idle_steps=xp.where(is_better, 0, old.idle_steps + 1),
+        fine_searches=fine_searches,
+        is_near=is_near | (fine_searches > _PATIENCE),
     )
 
 
-def with_box_bound(plan: Plan, progress: Progress, x: Array, gradient: Array) -> Progress:
-    """An affine objective is no lower than at the best corner of the bounds.
-
-    Where that is the optimum, the constraints have no multipliers, and their own bound is slow.
-    """
-    flat = plan.flat
-    has_bounds = flat.outline.bounded_below or flat.outline.bounded_above
-    if plan.objective_tag is not None or not has_bounds:
-        return progress
-    corner = xp.where(gradient > 0, flat.lower, xp.where(gradient < 0, flat.upper, x))
-    floor = flat.fun(corner)
-    is_better = xp.all(xp.isfinite(corner)) & (floor > progress.lower)
-    return progress._replace(
-        lower=xp.where(is_better, floor, progress.lower),
-        lower_rate=xp.where(is_better, 0.0, progress.lower_rate),
-    )
+def _promised_gap(fun: Array, tol: Array) -> Array:
+    return (1 - ROUNDING_SHARE) * tol * xp.maximum(1.0, xp.abs(fun))
 
 
 def decide(
     center: Point,
-    standing: Standing,
-    progress: Progress,
-    evidence: Evidence,
+    here: Standing,
     forecast: Forecast,
-    controls: Controls,
+    progress: Progress,
+    is_optimal: Array,
+    distance: Array,
     tol: Array,
 ) -> Array:
-    """A Reason, which is RUNNING if there is none to stop."""
-    fun, target, idle = center.fun, controls.target, progress.idle_steps
-    cost = forecast.violation * xp.minimum(forecast.force, 1.0)
-    is_close = (standing.violation <= tol) & (cost <= target)
-    is_loose = controls.has_no_interior & is_close & standing.is_on_equalities
-    # A violated constraint can put f below the optimum. Its multiplier says by about how much.
-    gap = xp.maximum(fun - progress.lower, xp.where(standing.is_strict, 0, 4 * evidence.bound))
-    promised = 0.9 * tol * xp.maximum(1.0, xp.abs(fun))
-    is_optimal = center.is_verified & (
-        progress.lower <= fun + xp.where(standing.is_strict, 0.01, 1.0) * target + forecast.rounding
-    )
-    is_optimal &= gap <= xp.where(idle > 2, promised, target)
-
-    depth = -fun / progress.first_size
-    is_unbounded = ((depth > 1e11) & evidence.is_open) | (depth > 1e40)
-    is_noisy = forecast.rounding > 0.1 * promised
+    """A Reason, which is RUNNING if there is none to stop. `distance` is the violation in units."""
+    depth, idle = -center.fun / progress.first_size, progress.idle_steps
+    is_open = forecast.is_unopposed & (-forecast.change > _STRAIGHT * forecast.curving)
+    is_unbounded = ((depth > _UNBOUNDED) & is_open) | (depth > _SURELY_UNBOUNDED)
+    is_noisy = forecast.rounding > ROUNDING_SHARE * _promised_gap(center.fun, tol)
     outcomes = [
-        (is_optimal & standing.is_strict, Reason.SOLVED),
-        (is_optimal & is_loose, Reason.SOLVED_WITHOUT_INTERIOR),
-        (standing.has_inconsistent_equalities, Reason.INCONSISTENT_EQUALITIES),
-        (evidence.is_contradictory & ~is_close, Reason.INFEASIBLE),
-        (is_unbounded & (forecast.violation <= 1e-9 * xp.abs(fun)), Reason.UNBOUNDED),
-        (is_noisy & (idle > 8), Reason.ROUNDING),
-        (idle > 30 + 2 * center.x.size, Reason.NO_PROGRESS),
+        (is_optimal & here.is_strict, Reason.SOLVED),
+        (is_optimal, Reason.SOLVED_WITHOUT_INTERIOR),
+        (here.is_inconsistent, Reason.INCONSISTENT_EQUALITIES),
+        (forecast.is_contradictory & (distance + forecast.is_stuck > tol), Reason.INFEASIBLE),
+        (is_unbounded & (distance <= np.sqrt(EPS) * depth), Reason.UNBOUNDED),
+        (is_noisy & (idle > _IDLE_IN_ROUNDING), Reason.ROUNDING),
+        (idle > _IDLE_LIMIT + 2 * center.x.size, Reason.NO_PROGRESS),
     ]
-    reason = xp.array(float(Reason.RUNNING))
+    reason = xp.array(int(Reason.RUNNING))
     for condition, outcome in reversed(outcomes):
-        reason = xp.where(condition, float(outcome), reason)
+        reason = xp.where(condition, int(outcome), reason)
     return reason

@@ -1,144 +1,211 @@
-"""One quadratic program over the pool: the next step, and what its multipliers prove."""
+"""The quadratic program of one step, solved by Newton's method if the active set is known."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from ..._qp.active_set import solve_active_set
 from ..._qp.interface import QP, QPSolution
 from ..._qp.interior import solve_interior
 from ..._run import xp
-from .control import Controls, Forecast, penalty
-from .metric import Metric
-from .rows import Rows
+from .control import MAX_FORCE, MAX_MARGIN, Control, Forecast
+from .cuts import EPS, HUGE
+from .model import Model
+from .plan import Plan
+from .pool import Duals
+from .scaling import gram_factor, is_well_posed
+
+_INEXACT = 1e-2
+"""A QP is solved to this share of the reduction that it predicts."""
+
+_NEWTON_EXCESS = 0.3
+"""A Newton step may break an older cut by this share of the violation that it removes."""
+
+_NOISE_MARGIN = 2.0
+"""Constraints are tightened by at least this many rounding errors."""
+
+_SOFTNESS = 0.02
+"""The share of the margin by which a row may give way, and of the way to a bound that is left."""
+
+_DRIFT = 3.0
+"""In units: how far a step may wander where the objective is level."""
 
 _FAR = 1e7
-"""Constraints contradict each other if no point within this many natural lengths meets them."""
+"""Constraints contradict each other if no point within this many units meets them."""
 
-_SPAN_TILT = 1e-3
-"""How far a unit cut's slope may be from linear in t, when its peak has moved a whole span."""
+_CRAMPED_FORCE, _CRAMPED_MARGINS = 1e6, 10.0
+"""Without a strictly feasible point, multipliers grow past the first, or rows give way by up to
+the second. More than that is no lack of room, but a contradiction."""
+
+_SETTLED = 1e-5
+"""Multipliers and derivatives need a last step that changes the slopes by less than this share."""
 
 
-class Step(NamedTuple):
-    """`duals` belong to the unit rows, and `multipliers` to the cuts and bounds as they came."""
+class Proposal(NamedTuple):
+    """The next step. `duals` has an entry for each row, and `iterations` counts linear systems."""
 
     move: Array
-    duals: Array
-    multipliers: Array
-    slacks: Array
-
-
-class Evidence(NamedTuple):
-    """Every feasible x + basis @ z has an objective of at least fun + `bound` + `residual` @ z.
-
-    `tilt` is the error in the residual from interpolating cuts; `bound` allows for it over ten
-    steps' length. `is_open` says that neither a cut nor curvature opposes the step.
-    """
-
-    bound: Array
-    tilt: Array
-    residual: Array
-    is_contradictory: Array
-    is_open: Array
+    duals: Duals
+    forecast: Forecast
+    hessian: Array
     iterations: Array
 
 
-class Model(NamedTuple):
-    """The objective near the center, in the metric. `linear` is None if cuts describe it.
+class _Posed(NamedTuple):
+    """`qp` has rows of length one, which had these `norms`, and an objective in units of `rate`."""
 
-    The curvature is `hessian + bends.T @ bends`, and `restoration` leads onto the equalities.
-    `rounding` is the error in the objective's own value.
-    """
-
-    linear: Array | None
-    hessian: Array | float
-    bends: Array
-    spans: Array
-    rounding: Array
-    restoration: Array
-    restoration_cost: Array
+    qp: QP
+    norms: Array
+    margins: Array
 
 
 def solve_subproblem(
-    rows: Rows,
-    model: Model,
-    metric: Metric,
-    controls: Controls,
-    reach: Array,
-    last_force: Array,
-    guess: Array,
-    is_curved: bool,
-) -> tuple[Step, Forecast, Evidence]:
-    """`reach` is a natural length, and `guess` holds multipliers to start from."""
-    size = len(metric.basis)
-    curvature = controls.damping * (model.hessian + model.bends.T @ model.bends)
-    tether = controls.expected * (metric.stretch / controls.leash) ** 2
-    hessian = curvature + xp.diag(1 / controls.radius + tether) + metric.idle / controls.scale
-    linear = model.linear
-    if linear is None:
+    plan: Plan, model: Model, control: Control, last: Proposal, is_serious: Array
+) -> Proposal:
+    """`last.duals` guess the active set. After a null step, that guess is known to be wrong."""
+    hessian = control.damping * (model.in_x + model.of_peaks)
+    posed = _pose(plan, model, hessian, control)
+    guess = last.duals._replace(multipliers=last.duals.multipliers * posed.norms / model.rate)
+    nothing = QPSolution(xp.zeros(len(posed.qp.linear)), xp.zeros(len(posed.norms)), xp.int32(0))
+    tried, is_newton = xp.update_if(
+        is_serious & (last.iterations > 0) & (control.lags == 0),
+        lambda: _newton(posed.qp, model, control, guess),
+        (nothing, xp.array(False)),
+    )
+    found = xp.update_if(
+        ~is_newton, lambda: _interior(posed.qp, model, control, guess, last.forecast.force), tried
+    )
+    found = found._replace(iterations=found.iterations + xp.where(is_newton, 0, tried.iterations))
+    return _read(plan, model, control, posed, found, hessian, is_newton)
+
+
+def _pose(plan: Plan, model: Model, hessian: Array, control: Control) -> _Posed:
+    """If cuts describe the objective, one more variable stands for its change."""
+    rows, size, tangent = model.rows, plan.flat.size, model.scaling.tangent
+    slopes, norms, linear = rows.slopes, rows.norms, model.slope / model.rate
+    # The trust region enters as in Levenberg and Marquardt's method.
+    hessian = (hessian + control.expected / control.radius**2 * np.eye(size)) / model.rate
+    if tangent is not None:
+        hessian = hessian + (np.eye(size) - tangent)
+    # Raising the diagonal by its rounding error keeps the matrix positive in any coordinates.
+    hessian = hessian * (1 + 4 * size * EPS * np.eye(size))
+    if plan.objective_tag is not None:
+        column = xp.where(rows.is_objective, -model.rate, 0.0)
+        slopes, norms = xp.concatenate([slopes, column[:, None]], axis=1), xp.hypot(norms, column)
         linear, hessian = xp.asarray(np.eye(size + 1)[size]), xp.pad(hessian, (0, 1))
-    margins, violation = rows.margins(controls.margin), xp.max(rows.excess(controls.margin))
-    far = 1e12 * (controls.radius + violation)
-    limits = xp.where(rows.norms > 0, xp.minimum(-rows.distances - margins, far), far)
-    give = xp.where(controls.margin > 0, controls.margin, 1e-9 * controls.target)
-    z, duals, iterations = solve_interior(
-        QP(hessian, linear, rows.directions, limits),
-        QPSolution(xp.zeros(len(linear)), xp.minimum(guess * rows.norms, 10.0), xp.int32(0)),
-        controls.accuracy,
-        scale=xp.maximum(violation, controls.expected),
-        dual_tol=xp.maximum(10 * controls.accuracy, 1e-3 * controls.target) / reach,
-        softness=0.02 * give / xp.clip(last_force, 1.0, 1e8),
-        relative_tol=1e-2,
-    )
-    moved, inverse = rows.directions @ z, xp.where(rows.norms > 0, 1 / rows.norms, 0.0)
-    change = linear @ z + model.restoration_cost
-    if model.linear is None:
-        # The objective's multipliers must sum to one exactly, or they would bound a multiple of it.
-        duals /= xp.sum(xp.where(rows.is_objective, duals * inverse, 0.0))
-        heights = xp.where(rows.is_objective, (rows.distances + moved) * rows.norms, -xp.inf)
-        change = z[size] + xp.max(heights)
-    duals = xp.where((rows.norms > 0) & (duals < xp.inf), duals, 0.0)
-    pushes, z = xp.where(rows.is_constraint, duals, 0.0), z[:size]
-    force, length, stiffness = xp.sum(pushes), xp.sqrt(z @ z), z @ curvature @ z
-    violation += xp.linalg.norm(metric.inverse @ model.restoration)
+    norms = xp.where(rows.is_constraint | rows.is_objective, norms, 0.0)
+    inverse = xp.where(norms > 0, 1 / norms, 0.0)
+    slacks = -rows.values * inverse
+    # With no room for a margin, rounding alone could make the rows contradict each other.
+    noise = _NOISE_MARGIN * rows.noise * inverse
+    margins = xp.where(control.margin > 0, xp.maximum(control.margin, noise), -noise)
+    margins = xp.where(rows.is_constraint, margins, 0.0)
+    if plan.is_curved:
+        # A function may be steep at a bound, or undefined, so steps go only most of the way.
+        margins = xp.where(
+            plan.bound_rows, xp.maximum(xp.minimum(_SOFTNESS * slacks, margins), 0.0), margins
+        )
+    limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
+    return _Posed(QP(hessian, linear, slopes * inverse[:, None], limits), norms, margins)
 
-    # Soft rows give way by half a margin only if no step can meet them all.
-    gave_way = xp.max(xp.where(rows.is_constraint, moved - limits - margins / 2, -1.0)) > 0
-    is_pinched = gave_way & (force > 1e2)
-    is_stuck = xp.max(rows.stuck) > -1
-    weight, rounding = penalty(force, is_curved), duals @ rows.noise + model.rounding
-    gain = weight * violation - change
+
+def _newton(qp: QP, model: Model, control: Control, guess: Duals) -> tuple[QPSolution, Array]:
+    in_z = np.arange(len(qp.linear)) < len(model.slope)
+    at_stake = xp.sum(guess.multipliers) * model.violation + control.target / model.rate
+    # Where the objective is level, this keeps the step from following rounding errors.
+    ridge = _INEXACT * at_stake / _DRIFT**2
+    found, is_solved = solve_active_set(
+        qp._replace(hessian=qp.hessian + ridge * np.diag(in_z)),
+        xp.where(guess.firmness > 1, guess.multipliers, 0.0),
+        at_stake,
+        _NEWTON_EXCESS * xp.maximum(model.violation, control.margin),
+    )
+    is_unbiased = ridge * (in_z @ found.x**2) < _NEWTON_EXCESS * (
+        xp.abs(qp.linear @ found.x) + at_stake
+    )
+    return found, is_solved & is_unbiased
+
+
+def _interior(qp: QP, model: Model, control: Control, guess: Duals, force: Array) -> QPSolution:
+    """In coordinates that make the normal equations well posed, if these do not."""
+    size, count = len(model.slope), len(qp.limits)
+    weights = xp.clip(guess.firmness * guess.multipliers, 1.0, MAX_FORCE) * size / count
+    factor = gram_factor(qp.rows, weights, qp.hessian)
+
+    def whiten() -> tuple[QP, Array]:
+        basis = xp.solve_lower(factor, np.eye(len(factor))).T
+        return QP(
+            basis.T @ qp.hessian @ basis, qp.linear @ basis, qp.rows @ basis, qp.limits
+        ), basis
+
+    posed, basis = xp.update_if(~is_well_posed(factor), whiten, (qp, np.eye(len(factor))))
+    give = _SOFTNESS * xp.where(
+        control.margin > 0, control.margin, EPS**0.5 * control.target / model.rate
+    )
+    found = solve_interior(
+        posed,
+        QPSolution(xp.zeros(len(factor)), xp.minimum(guess.multipliers, 10.0), xp.int32(0)),
+        control.accuracy / model.rate,
+        scale=xp.maximum(model.violation, control.expected / model.rate),
+        relative_tol=_INEXACT,
+        allowance=_INEXACT * model.violation + give,
+        softness=give / xp.clip(force, 1.0, MAX_FORCE),
+        metric=basis[:size].T @ basis[:size] / _DRIFT**2,
+    )
+    return found._replace(x=basis @ found.x)
+
+
+def _read(
+    plan: Plan,
+    model: Model,
+    control: Control,
+    posed: _Posed,
+    found: QPSolution,
+    hessian: Array,
+    is_newton: Array,
+) -> Proposal:
+    """The step in the problem's own terms, and what its multipliers show."""
+    rows, (qp, norms, margins), size = model.rows, posed, plan.flat.size
+    z, slacks = model.scaling.along(found.x[:size]), qp.limits - qp.rows @ found.x
+    duals = xp.where((norms > 0) & (found.multipliers < HUGE), found.multipliers, 0.0)
+    multipliers, moved = xp.where(norms > 0, model.rate * duals / norms, 0.0), rows.slopes @ z
+    change = model.cost + model.slope @ z
+    if plan.objective_tag is not None:
+        change = xp.max(xp.where(rows.is_objective, rows.values + moved, -np.inf))
+
+    pushes = xp.where(rows.is_constraint, multipliers, 0.0)
+    force, imbalance = pushes @ rows.norms / model.rate, xp.linalg.norm(pushes @ rows.slopes)
+    is_cut = rows.is_constraint & ~plan.bound_rows
+    stuck = xp.where(is_cut & (norms == 0), rows.values / (4 * rows.noise + 1 / HUGE), -np.inf)
+    gave_way = xp.max(xp.where(is_cut & (margins > 0), -slacks / margins, 0.0))
+    whole = model.restoration / model.scaling.units + z
     forecast = Forecast(
-        gain,
-        violation,
-        force,
-        weight,
-        rounding,
-        length,
-        stiffness,
-        tether @ z**2,
-        is_pinched,
-        is_stuck,
+        change=change,
+        curving=z @ hessian @ z / 2,
+        excess=model.cost + multipliers @ rows.values,
+        force=force,
+        length=xp.linalg.norm(whole),
+        rounding=multipliers @ rows.noise,
+        is_newton=is_newton,
+        is_settled=xp.linalg.norm(model.in_x @ z)
+        <= _SETTLED * xp.maximum(model.rate, control.scale),
+        is_cramped=(~is_newton & (gave_way > 1 / 2) & (gave_way < _CRAMPED_MARGINS))
+        | ((force > _CRAMPED_FORCE) & (model.violation < MAX_MARGIN)),
+        is_stuck=xp.max(stuck) > -1,
+        is_contradictory=(xp.max(stuck) > 1)
+        | (pushes @ (rows.values - rows.noise) > _FAR * (1 + model.violation) * imbalance),
+        is_unopposed=~xp.any(rows.is_constraint & (_FAR * moved > xp.linalg.norm(z) * rows.norms)),
     )
 
-    # Cuts at the places that the peaks move to are valid too. They cancel the part of the
-    # residual that the bends leave, and cost half the square of each shift; we charge all of it.
-    shifts = xp.clip(controls.damping * (model.bends @ z), -model.spans, model.spans)
-    reached = xp.max(xp.where(model.spans > 0, xp.abs(shifts) / model.spans, 0.0))
-    tilt = _SPAN_TILT * force * reached**2
-    imbalance = xp.linalg.norm(pushes @ rows.directions)
-    evidence = Evidence(
-        bound=model.restoration_cost
-        + duals @ rows.distances
-        - shifts @ shifts
-        - 10 * tilt * length,
-        tilt=tilt,
-        residual=(linear + duals @ rows.directions)[:size] + shifts @ model.bends,
-        is_contradictory=(pushes @ (rows.distances - rows.noise) > _FAR * reach * imbalance)
-        | (xp.max(rows.stuck) > 1),
-        is_open=(xp.max(xp.where(rows.is_constraint, moved, 0.0)) <= 1e-7 * length)
-        & (-change > controls.scale + 1e3 * stiffness),
-        iterations=iterations,
+    # A row binds if its share of the multipliers is more than its share of the slacks.
+    slacks = xp.maximum(slacks, 0.0) + EPS * control.target / model.rate
+    logs = xp.where(norms > 0, xp.log(slacks + control.target / model.rate), 0.0)
+    ratios = xp.exp(xp.sum(logs) / xp.maximum(xp.sum(norms > 0), 1)) / slacks
+    firmness = xp.where(
+        duals > 0, duals * size / xp.sum(duals) * ratios, xp.minimum(EPS * ratios, 1.0)
     )
-    move = model.restoration + metric.basis @ z
-    return Step(move, duals, duals * inverse, limits - moved), forecast, evidence
+    move = model.scaling.units * whole
+    return Proposal(
+        move, Duals(multipliers, firmness), forecast, model.in_x + model.of_peaks, found.iterations
+    )

@@ -1,39 +1,107 @@
-"""Where to look next, and how closely."""
+"""Where to look next, and whether what is found there is good enough to move to."""
 
 import numpy as np
+from jax import Array
 
+from ..._model.status import Reason
 from ..._oracle.grid import MAX_LATTICE_DIMENSION
 from ..._run import xp
-from .control import care
-from .probe import Probe, probe
+from .control import NEAR, ROUNDING_SHARE, Outcome, next_radius, penalty
+from .point import Fault, Point, examine
 from .state import State, Task
 
 START_SHIFTS = np.array([0, 1e-6, 1e-2, 1, -1e-2, -1, 1e2, -1e2])
 """Where to look for a point of the functions' domain if x0 is not one."""
 
+_FIRST_RADIUS, _FIRST_RADIUS_IF_LINEAR = 10.0, 1e6
+"""In units. Where the start's cuts are the whole of each function, they hold at any distance."""
 
-def probe_next(task: Task, old: State) -> Probe:
-    plan, flat, x0 = task.plan, task.plan.flat, task.x0
-    shifts = np.outer(START_SHIFTS, np.random.default_rng(0).uniform(0.5, 1, x0.size))
+_SUFFICIENT = 1e-2
+"""The share of the predicted reduction that moves the center."""
+
+_FORESEEN = 10.0
+"""Far up an exponential every cut is near. So a slope counts only up to this many times the
+center's, when a value is turned into a distance."""
+
+
+def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
+    """The trial point, and the share of the proposed step that the trust region allows."""
+    plan, flat, x0, control = task.plan, task.plan.flat, task.x0, old.control
+    shifts = np.outer(START_SHIFTS, (3 + np.sin(np.arange(x0.size))) / 4)  # No two entries alike.
     shift = xp.asarray(shifts)[xp.minimum(old.steps, len(shifts) - 1)]
     start = x0 + xp.clip(shift, (flat.lower - x0) / 2, (flat.upper - x0) / 2)
-    x = xp.where(old.started, old.center.x + old.controls.fraction * old.step.move, start)
+    fraction = xp.fmin(1.0, control.radius / old.proposal.forecast.length)
+    x = xp.where(old.started, old.center.x + fraction * old.proposal.move, start)
 
     # A peak need only be found to a small part of the margin, in its function's own units.
-    peaks = old.pool[: plan.new_cuts]
-    norms = xp.sqrt(xp.sum((peaks.slope @ old.metric.basis) ** 2, axis=1))
-    share = 0.02 * care(old.forecast.gain, old.controls.target)
-    noise = peaks.noise(old.center.x)
-    tols = xp.maximum(share * old.controls.margin * norms, 0.5 * noise)
-    tols = xp.where(tols > 0, tols, xp.inf)
-    by_part = xp.stack([xp.min(tols[part.slots]) for part in plan.parts])
-    # A sample of a high-dimensional set is too sparse to find the same peaks twice.
+    cuts, noises = old.center.cuts, old.center.cuts.noise(old.center.x)
+    tols = xp.fmax(
+        control.margin * _norms(old, old.center) * control.accuracy / control.target, noises / 2
+    )
+    # A sample of a set of many dimensions is too sparse to find the same peaks twice.
     seeds = [
-        peaks[part.slots].peaks(part)
+        cuts[part.slots].peaks(part)
         if seed is None and part.grid.dimension > MAX_LATTICE_DIMENSION
         else seed
         for part, seed in zip(plan.parts, task.seeds, strict=True)
     ]
-    by_part = xp.where(by_part < xp.inf, by_part, xp.nan)
-    noises = xp.stack([xp.max(noise[part.slots]) for part in plan.parts])
-    return probe(plan, xp.clip(x, flat.lower, flat.upper), old.wants_fine, by_part, noises, seeds)
+    x = xp.clip(x, flat.lower, flat.upper)
+    return *examine(plan, x, old.progress.is_near, tols, noises, seeds), fraction
+
+
+def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -> Outcome:
+    plan, forecast, control = task.plan, old.proposal.forecast, old.control
+    is_finite, violation = fault.reason == Reason.RUNNING, old.memory[0, 1]
+    weight = penalty(forecast, old.rate, violation)
+    merits = old.memory[:, 0] + weight * old.memory[:, 1]
+    predicted = fraction * (weight * violation - forecast.change - fraction * forecast.curving)
+    distance, at_center = _violation(task, old, trial)
+    merit = trial.fun + weight * xp.maximum(distance, (1 - fraction) * violation)
+    noise = control.target + forecast.rounding / ROUNDING_SHARE
+
+    # How far the trial point's cuts lie below the merit at the center.
+    cut_error = weight * (violation - xp.where(distance > 0, at_center, 0.0))
+    if plan.objective_tag is not None:
+        cut_error += old.center.fun - trial.fun - trial.cuts.slope[-1] @ (old.center.x - trial.x)
+    # A linear problem's steps need no test, as in Remez's method, unless they go far.
+    is_near = fraction * forecast.length <= NEAR
+    reference = xp.where(is_near, xp.nanmax(merits), merits[0])
+    is_enough = (plan.is_linear & is_near) | (reference - merit >= _SUFFICIENT * predicted - noise)
+    is_serious, actual = is_finite & is_enough, xp.where(is_finite, merits[0] - merit, -np.inf)
+    outcome = Outcome(
+        predicted=predicted,
+        actual=actual,
+        is_serious=is_serious,
+        is_descent=is_serious & (actual > noise),
+        radius=control.radius,
+    )
+    cut_error = xp.where(is_finite, cut_error, np.inf)
+    is_aimless = is_serious & (actual < -noise) & (xp.abs(forecast.change) < noise)
+    radius = next_radius(outcome, fraction * forecast.length, cut_error, is_aimless)
+    outcome = outcome._replace(radius=radius)
+    first = Outcome(
+        predicted=xp.array(np.nan),
+        actual=xp.array(np.inf),
+        is_serious=is_finite,
+        is_descent=is_finite,
+        radius=xp.array(_FIRST_RADIUS_IF_LINEAR if plan.is_linear else _FIRST_RADIUS),
+    )
+    return xp.select(old.started, outcome, first)
+
+
+def _norms(state: State, point: Point) -> Array:
+    return xp.linalg.norm(state.scaling.slopes(point.cuts.slope), axis=1)
+
+
+def _violation(task: Task, old: State, trial: Point) -> tuple[Array, Array]:
+    """How many units the trial point is outside its farthest cut, and how many the center is."""
+    cuts, known, norms = trial.cuts, old.center.cuts, _norms(old, trial)
+    if task.plan.is_curved:
+        sizes = _norms(old, old.center) + xp.abs(known.value)
+        sizes = xp.max(xp.where(cuts.tag[:, None] == known.tag, sizes, 0.0), axis=1)
+        norms = xp.where(sizes > 0, xp.minimum(norms, _FORESEEN * sizes), norms)
+    counts = task.plan.constraint_slots & (norms > 0)
+    distances = xp.where(counts, cuts.value / norms + old.control.margin, 0.0)
+    worst = xp.argmax(distances)
+    back = cuts.slope[worst] @ (old.center.x - trial.x) / norms[worst]
+    return xp.maximum(distances[worst], 0.0), distances[worst] + back

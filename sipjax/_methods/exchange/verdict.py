@@ -10,48 +10,56 @@ from ..._model.structure import Shape
 from ..._oracle import peak_values
 from ..._run import xp
 from ..convexity import bends_down, is_below
-from .cuts import Site
+from .cuts import Site, join
 from .plan import Part, Plan
 from .state import State
 
 
-def reach_verdict(plan: Plan, state: State, refused: Array) -> Verdict:
+def reach_verdict(plan: Plan, state: State, refused: Array) -> tuple[Verdict, Array]:
+    """The verdict, and whether the lower bound stands."""
     flat, reason = plan.flat, state.reason
     is_nonfinite = (reason == Reason.NONFINITE_VALUE) | (reason == Reason.NONFINITE_SLOPE)
-    site = _choose(is_nonfinite, state.culprit, state.best.site)
+    site = xp.select(is_nonfinite, state.fault.site, state.best.site)
     for part in plan.parts:
         if part.family.program.shape > Shape.POLYHEDRAL:
             found, cause, where = _find_nonconvexity(plan, part, state)
             reason = xp.where(found & state.started, cause, reason)
-            site = _choose(found & state.started, where, site)
+            site = xp.select(found & state.started, where, site)
+    is_credible = (state.best.error == 0) & (state.progress.lower <= state.best.fun)
+    lacking = xp.where(state.best.error == 0, Reason.NO_BOUND, Reason.NO_FEASIBLE_POINT)
+    has_both = is_credible & (state.progress.lower > -np.inf)
+    reason = xp.where((reason == Reason.NO_PROGRESS) & ~has_both, lacking, reason)
     # The last entries serve the EMPTY tag, which stands for an affine objective.
     lengths = [np.full(part.functions, math.prod(part.t_shape)) for part in plan.parts]
+    tagged = [np.repeat(part.family.owners, part.family.program.size) for part in plan.parts]
     tag = site.tag.astype(int)
-    owner = xp.asarray(np.append(plan.owners, OBJECTIVE))[tag]
+    owner = xp.asarray(np.concatenate([*tagged, [OBJECTIVE]]))[tag]
     length = xp.asarray(np.append(np.concatenate(lengths), 0))[tag]
     owner = xp.where(reason == Reason.INVALID_SET, refused, owner)
     if flat.equalities:
-        x = state.center.x - state.metric.restore @ flat.residual(state.center.x)
+        x = state.center.x + state.scaling.restoration(flat, state.center.x)
         owners = np.repeat(flat.outline.equality_owners, [h.program.size for h in flat.equalities])
         worst = xp.asarray(owners)[xp.argmax(xp.abs(flat.residual(x)))]
         owner = xp.where(reason == Reason.INCONSISTENT_EQUALITIES, worst, owner)
     point = xp.where(np.arange(plan.width) < length, site.point, xp.nan)
-    return Verdict.of(reason, owner, point, plan.width)
+    # Far from a feasible point, nothing shows that the cuts of an unproved function are valid.
+    is_proved = all(part.family.program.shape <= Shape.POLYHEDRAL for part in plan.parts)
+    may_bound = (reason < Reason.INFEASIBLE) | (
+        (reason >= Reason.ROUNDING) & (is_proved | is_credible)
+    )
+    return Verdict.of(reason, owner, point, plan.width), may_bound
 
 
 def _find_nonconvexity(plan: Plan, part: Part, state: State) -> tuple[Array, Array, Site]:
     """Test every cut of the pool at the last center, and that center's cuts all around it."""
-    flat, pool, x, family = plan.flat, state.pool, state.center.x, part.family
+    flat, x, family = plan.flat, state.center.x, part.family
+    pool, scaling = join(state.center.cuts, state.pool), state.scaling
     everywhere = pool.peaks(part)
     values = peak_values(family, x, everywhere)
     size = xp.abs(values) + xp.sum(xp.abs(pool.slope) * (xp.abs(x) + xp.abs(pool.origin)), 1)
-    is_above = is_below(values, pool.at(x, state.metric.scales), size) & (everywhere.values == 0)
-    steps = state.metric.basis * xp.maximum(1.0, xp.abs(state.center.fun))
+    is_above = is_below(values, pool.at(x, scaling.units), size) & (everywhere.values == 0)
+    steps = scaling.slopes(xp.eye(x.size))
     is_bent = bends_down(family, x, pool[part.slots].peaks(part), steps, flat.lower, flat.upper)
     row = xp.where(xp.any(is_bent), part.slots.start + xp.argmax(is_bent), xp.argmax(is_above))
     cause = xp.where(xp.any(is_bent), Reason.NEGATIVE_CURVATURE, Reason.CUT_ABOVE_FUNCTION)
     return xp.any(is_bent) | xp.any(is_above), cause, Site(pool.tag[row], pool.point[row])
-
-
-def _choose(flag: Array, chosen: Site, other: Site) -> Site:
-    return Site(xp.where(flag, chosen.tag, other.tag), xp.where(flag, chosen.point, other.point))

@@ -112,7 +112,7 @@ def _complex(real: Any, imaginary: Any) -> Any:
     return value
 
 
-_BY_KINDS: dict[str, dict[str, Function]] = {
+_BY_KINDS: dict[str, Any] = {
     "biufc": {"eq": operator.eq, "ne": operator.ne},
     "iufc": {
         "add": operator.add,

@@ -1,0 +1,209 @@
+"""A lower bound on the optimum, from true tangent planes alone.
+
+By weak duality, weights on the cuts of the objective and the constraints bound the optimum once
+their slopes cancel. The subproblem's multipliers leave the slope that its curvature took up.
+Newton's method removes that too, by changing the weights and moving the newest cuts.
+"""
+
+import itertools
+import operator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._oracle.curvature import Bends, along_tracks
+from ..._run import xp
+from .cuts import EPS, HUGE, Cuts, distances, join, remade
+from .model import Model, Rows, make_rows
+from .plan import Plan
+from .point import Point
+from .pool import Duals, gather
+from .scaling import Scaling
+
+REACH = 100.0
+"""A slope that is left is charged over this many times the size of each variable."""
+
+_MAX_ROUNDS, _PROGRESS = 8, 0.5
+"""The corrections go on while each leaves less than this share of the slope."""
+
+_SPARE_CUTS = 12
+"""Corrected beside the n that can hold a solution, since near copies share their weight."""
+
+_WEIGHT_FREEDOM = 1e6
+"""Moving a cut in x lowers it most, so changing its weight or its t is made this much cheaper."""
+
+_MOST_BLUR = 1e-6
+"""Beside a kink the Hessian is huge. It may excuse no more than this share of the objective."""
+
+
+class _Shift(NamedTuple):
+    """A step in z, and for each part how far each cut slides along each of its tracks."""
+
+    step: Array
+    slides: list[Array]
+
+
+class _Round(NamedTuple):
+    """`rows` begin with the heavy cuts, moved by `shift`. `residual` is the slope left."""
+
+    weights: Array
+    shift: _Shift
+    rows: Rows
+    residual: Array
+    best: Array
+    number: Array
+    is_closing: Array
+
+
+def lower_bound(
+    plan: Plan, center: Point, pool: Cuts, model: Model, duals: Duals, gap: Array, target: Array
+) -> Array:
+    """It stops within `gap` of the objective, and is -inf if its slope costs over 2 targets.
+
+    Where many points are optimal, only a few peaks bear weight, and any other weight is in the
+    way. So the second attempt has only the multipliers that bind, gathered on the peaks.
+    """
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        multipliers = xp.update_if(
+            last[1] > 0, lambda: gather(plan, pool, duals, center, model.scaling), duals.multipliers
+        )
+        found = _from_multipliers(plan, center, pool, model, multipliers, gap, target)
+        return xp.maximum(last[0], found), last[1] + 1
+
+    first = xp.array(-np.inf), xp.int32(0)
+    return xp.while_loop(lambda last: (last[0] < center.fun - gap) & (last[1] < 2), attempt, first)[
+        0
+    ]
+
+
+def _from_multipliers(
+    plan: Plan,
+    center: Point,
+    pool: Cuts,
+    model: Model,
+    multipliers: Array,
+    gap: Array,
+    target: Array,
+) -> Array:
+    flat, every, scaling = plan.flat, model.rows, model.scaling
+    x = center.x + model.restoration
+    place = xp.abs(x) / scaling.units
+    reach = REACH * (place + xp.maximum(xp.max(place), 1.0))
+    below, above = (x - flat.lower) / scaling.units, (flat.upper - x) / scaling.units
+    most_blur = _MOST_BLUR * xp.maximum(1.0, xp.abs(center.fun)) / place
+    blur = xp.minimum(4 * EPS * xp.abs(model.in_x) @ place, most_blur)
+
+    top = center.fun - 4 * EPS * xp.abs(center.fun)
+
+    def bound_from(value: Array, slope: Array, terms: Array) -> Array:
+        """The least of a plane near x. `terms` is the size of what cancels in its slope."""
+        noise = 16 * EPS * terms + blur
+        noise = noise if scaling.tangent is None else xp.abs(scaling.tangent) @ noise
+        room = xp.where(slope > 0, below, above)
+        charges = xp.maximum(xp.abs(slope) - noise, 0.0) * xp.minimum(room, reach)
+        return xp.where(
+            charges @ (room > reach) <= 2 * target, top + value - xp.sum(charges), -np.inf
+        )
+
+    # The peaks, the heaviest older cuts and the bounds come first, in a copy that can move.
+    cuts, count = join(center.cuts, pool), plan.new_cuts + plan.old_cuts
+    forces = multipliers * (every.norms + model.rate * every.is_objective)
+    ranks = forces[plan.new_cuts : count].astype(np.float32)
+    older = xp.top_k(ranks, min(plan.old_cuts, x.size + _SPARE_CUTS))[1]
+    heavy = xp.concatenate([np.arange(plan.new_cuts, dtype=np.int32), plan.new_cuts + older])
+    chosen = xp.concatenate([heavy, np.arange(count, len(forces), dtype=np.int32)])
+    light = multipliers * (xp.scatter(len(forces), chosen, xp.ones(len(chosen))) == 0)
+    cuts, first = cuts[heavy], jax.tree.map(lambda field: field[chosen], every)
+    bends = [
+        _nearest_bends(cuts, center.cuts[part.slots], own)
+        for part, own in zip(plan.parts, center.bends, strict=True)
+    ]
+
+    def evaluate(weights: Array, shift: _Shift, moved: Rows, old: Array, number: Array) -> _Round:
+        rows = jax.tree.map(lambda *fields: xp.concatenate(fields), moved, every)
+        weights = xp.where(rows.is_constraint | rows.is_objective, xp.maximum(weights, 0.0), 0.0)
+        # The weights on the objective must sum to one, or they would bound a multiple of it.
+        total = 1.0 if plan.objective_tag is None else weights @ rows.is_objective
+        value = model.cost + weights @ (rows.values - rows.noise)
+        slope = model.slope + weights @ rows.slopes
+        terms = xp.abs(model.slope) + weights @ xp.abs(rows.slopes)
+        best = xp.fmax(old, bound_from(value / total, slope / total, terms / total))
+        return _Round(weights, shift, rows, slope, best, number, xp.array(True))
+
+    def correct(old: _Round) -> _Round:
+        """Each unknown is a relative change of a weight, or a slide in t measured in spans."""
+        pulls = [old.weights[:, None] * old.rows.slopes]
+        for own in bends:
+            sizes = (old.weights[: len(cuts), None] * own.spans).reshape(-1, 1)
+            pulls.append(sizes * scaling.slopes(own.factors.reshape(-1, x.size)))
+        ends = list(itertools.accumulate(map(len, pulls)))
+        columns, hessian, residual = xp.concatenate(pulls), model.in_x, old.residual
+        if plan.objective_tag is not None:
+            shares = xp.pad(old.weights * old.rows.is_objective, (0, ends[-1] - ends[0]))
+            columns = xp.concatenate([columns, model.rate * shares[:, None]], axis=1)
+            hessian, residual = xp.pad(hessian, (0, 1)), xp.append(residual, 0.0)
+        rate = model.rate
+        step, changes = _least_correction(
+            hessian / rate, columns / rate, residual / rate, len(chosen)
+        )
+        changes, *slides = xp.split(changes, ends[:-1])
+        slides = [each.reshape(own.spans.shape) for each, own in zip(slides, bends, strict=True)]
+        shift = jax.tree.map(operator.add, old.shift, _Shift(step[: x.size], slides))
+        rows = make_rows(plan, _moved(plan, cuts, bends, shift, scaling), x, center.fun, scaling)
+        new = evaluate(old.weights * (1 + changes), shift, rows, old.best, old.number + 1)
+        left, before = (xp.linalg.norm(each.residual) for each in (new, old))
+        return new._replace(is_closing=(left < _PROGRESS * before) & (new.number < _MAX_ROUNDS))
+
+    # Where the best corner of the bounds is optimal, the constraints need no weight at all.
+    own = model.slope if plan.objective_tag is None else every.slopes[plan.new_cuts - 1]
+    value = model.cost if plan.objective_tag is None else every.values[plan.new_cuts - 1]
+    alone = xp.fmax(bound_from(value, own, xp.abs(own)), -np.inf)
+    weights = xp.concatenate([multipliers[chosen], light])
+    still = _Shift(xp.zeros(x.size), [xp.zeros(own.spans.shape) for own in bends])
+    return xp.while_loop(
+        lambda last: (last.best < center.fun - gap) & last.is_closing,
+        correct,
+        evaluate(weights, still, first, alone, xp.int32(0)),
+    ).best
+
+
+def _least_correction(
+    hessian: Array, pulls: Array, residual: Array, heavy: int
+) -> tuple[Array, Array]:
+    """The shortest step and changes with `hessian @ step + changes @ pulls = -residual`.
+
+    The `heavy` first rows stay out of the normal equations, which would square their condition.
+    """
+    size, count, (held, light) = 1 + xp.max(hessian), len(hessian), (pulls[:heavy], pulls[heavy:])
+    corner = hessian / size + xp.weighted_gram(light, np.full(len(light), _WEIGHT_FREEDOM))
+    corner = corner * (1 + count * EPS * np.eye(count)) + count * EPS * np.eye(count)
+    system = xp.block([[corner, held.T], [held, -np.eye(heavy) / _WEIGHT_FREEDOM]])
+    found = xp.solve(system, xp.pad(-residual, (0, heavy)))
+    changes = xp.concatenate([found[count:], _WEIGHT_FREEDOM * (light @ found[:count])])
+    return found[:count] / size, changes
+
+
+def _nearest_bends(cuts: Cuts, peaks: Cuts, bends: Bends) -> Bends:
+    """A cut moves along t as the nearest peak of its function does."""
+    apart = distances(cuts, peaks)
+    own = Bends._make(field[xp.argmin(apart, axis=1)] for field in bends)
+    return own._replace(factors=own.factors * (xp.min(apart, axis=1) < np.inf)[:, None, None])
+
+
+def _moved(plan: Plan, cuts: Cuts, bends: list[Bends], shift: _Shift, scaling: Scaling) -> Cuts:
+    """The cuts made anew, at their new places in x and t."""
+    step = scaling.units * scaling.along(shift.step)
+    step = xp.where(step**2 < HUGE, step, 0.0)
+    for part, own, slides in zip(plan.parts, bends, shift.slides, strict=True):
+        if part.is_curved or own.factors.size:
+            peaks = cuts.peaks(part)
+            if own.factors.size:
+                points = along_tracks(part.family, peaks, own, own.spans * slides)
+                peaks = peaks._replace(points=points)
+            moves = part.is_curved | xp.any(own.spans > 0, axis=1)
+            origins = xp.clip(cuts.origin + part.is_curved * step, plan.flat.lower, plan.flat.upper)
+            cuts = remade(plan, part, cuts, origins, moves, peaks)
+    return cuts

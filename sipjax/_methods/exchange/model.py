@@ -1,0 +1,147 @@
+"""The problem as it is seen from the center: rows for cuts and bounds, and curvature."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._oracle.curvature import Bends
+from ..._oracle.evaluation import hessian
+from ..._run import xp
+from .control import MAX_FORCE, Control
+from .cuts import EMPTY, EPS, HUGE, Cuts, join
+from .plan import Part, Plan
+from .point import Point
+from .scaling import Scaling
+
+_FORESIGHT = 0.5
+"""As a barrier would, a constraint curves the step before it binds, by this share of the gain."""
+
+_TOUCHING = 1e-3
+"""In units."""
+
+
+class Rows(NamedTuple):
+    """Row i is `values[i] + slopes[i] @ z`, and `noise[i]` is the rounding error in its value.
+
+    A constraint's row must not be positive. An objective's row bounds its change from below.
+    """
+
+    values: Array
+    slopes: Array
+    norms: Array
+    noise: Array
+    is_constraint: Array
+    is_objective: Array
+
+
+def make_rows(plan: Plan, cuts: Cuts, x: Array, fun: Array, scaling: Scaling) -> Rows:
+    """The cuts, and then the bounds, as seen from `x`."""
+    slopes, noise, is_used = cuts.slope, cuts.noise(x), cuts.tag != EMPTY
+    is_objective = plan.is_objective(cuts.tag)
+    values = cuts.at(x, scaling.units) - xp.where(is_objective, fun, 0.0)
+    if count := len(plan.bound_slopes):
+        on_bounds = plan.bound_values(x)
+        slopes = xp.concatenate([slopes, plan.bound_slopes])
+        values = xp.concatenate([values, xp.where(on_bounds > -np.inf, on_bounds, 0.0)])
+        noise = xp.concatenate([noise, EPS * (np.abs(plan.bound_slopes) @ xp.abs(x))])
+        is_used = xp.concatenate([is_used, on_bounds > -np.inf])
+        is_objective = xp.concatenate([is_objective, np.zeros(count, bool)])
+    whole, slopes = slopes, scaling.slopes(slopes)
+    norms = xp.sqrt(xp.einsum("ij,ij->i", slopes, slopes))
+    if scaling.tangent is not None:
+        # A row that only the equalities move is as exact as their solution.
+        noise = noise + xp.where(norms > 0, 0.0, 4 * EPS * (xp.abs(whole) @ scaling.units))
+    return Rows(values, slopes, norms, noise, is_used & ~is_objective, is_objective)
+
+
+class Model(NamedTuple):
+    """After the `restoration` of the equalities, which has this `cost`, z changes the objective by
+    `slope @ z`, or as its rows say.
+
+    The Hessian is `in_x + of_peaks`. `rate` is about how much the objective changes over one unit.
+    `violation` is the center's distance, in units, from its farthest row and from the equalities.
+    """
+
+    rows: Rows
+    restoration: Array
+    cost: Array
+    slope: Array
+    in_x: Array
+    of_peaks: Array
+    rate: Array
+    violation: Array
+    scaling: Scaling
+
+
+def make_model(plan: Plan, state: Any, control: Control) -> Model:
+    center, scaling, size = state.center, state.scaling, plan.flat.size
+    restoration = scaling.restoration(plan.flat, center.x)
+    rows = make_rows(
+        plan, join(center.cuts, state.pool), center.x + restoration, center.fun, scaling
+    )
+    counts = rows.is_constraint & (rows.norms > 0) & ~plan.bound_rows
+    distance = xp.max(xp.where(counts, rows.values / rows.norms + control.margin, 0.0))
+    weights = state.weights * xp.fmin(1.0, MAX_FORCE / state.proposal.forecast.force)
+    # Before there are multipliers, the peaks that a warm start touches share the weight equally.
+    touches = (counts & (rows.values > -_TOUCHING * rows.norms))[: plan.new_cuts]
+    touches &= ~state.started & (distance < _TOUCHING)
+    weights = xp.where(touches, state.rate / rows.norms[: plan.new_cuts] / xp.sum(touches), weights)
+    in_x = xp.zeros((size, size))
+    if plan.is_curved:
+        room = (xp.abs(rows.values) + rows.norms)[: plan.new_cuts]
+        least = xp.where(
+            room > 0, _FORESIGHT * xp.minimum(control.expected, state.rate) / room, 0.0
+        )
+        in_x = _curvature_in_x(plan, center, xp.maximum(weights, least), scaling)
+    slope = state.slope if plan.objective_tag is None else xp.zeros(size)
+    return Model(
+        rows=rows,
+        restoration=restoration,
+        cost=slope @ restoration,
+        slope=scaling.slopes(slope),
+        in_x=in_x,
+        of_peaks=_curvature_of_peaks(center.bends, [weights[p.slots] for p in plan.parts], scaling),
+        rate=state.rate,
+        violation=xp.maximum(distance, 0.0) + xp.linalg.norm(restoration / scaling.units),
+        scaling=scaling,
+    )
+
+
+def _curvature_in_x(plan: Plan, center: Point, weights: Array, scaling: Scaling) -> Array:
+    """The Hessian of the Lagrangian in z with the peaks held still, less any negative part."""
+
+    def of_part(part: Part) -> Array:
+        own = xp.ones(1) if part.first_tag == plan.objective_tag else weights[part.slots]
+        # Slots of no weight repeat the heaviest, so that their infinities cannot spoil the sum.
+        chosen = xp.where(own > 0, np.arange(own.size), xp.argmax(own))
+        matrix = hessian(part.family, center.x, center.cuts[part.slots][chosen].peaks(part), own)
+        return xp.where(matrix**2 < HUGE, matrix, 0.0)
+
+    total = functools.reduce(operator.add, [of_part(p) for p in plan.parts if p.is_curved])
+    total = scaling.slopes(scaling.slopes(total).T)
+    lengths = xp.sqrt(xp.abs(xp.diag(total))) + 1 / HUGE
+    scaled, size = total / lengths / lengths[:, None], len(lengths)
+
+    def convex_part() -> Array:
+        values, vectors = xp.eigh(scaled)
+        return (vectors * xp.maximum(values, 0.0)) @ vectors.T
+
+    is_convex = xp.isfinite(xp.cholesky(scaled + 4 * size * EPS * np.eye(size))[-1, -1])
+    return xp.update_if(~is_convex, convex_part, scaled) * lengths * lengths[:, None]
+
+
+def _curvature_of_peaks(
+    bends: Sequence[Bends], weights: Sequence[Array], scaling: Scaling
+) -> Array:
+    """What peaks add to that Hessian by moving. Both sequences have an entry for each part."""
+    size = len(scaling.units)
+    total = xp.zeros((size, size))
+    for own, weight in zip(bends, weights, strict=True):
+        if axes := own.factors.shape[1]:
+            factors = scaling.slopes(own.factors.reshape(-1, size))
+            total = total + xp.weighted_gram(factors, xp.repeat(weight, axes))
+    return total

@@ -1,0 +1,184 @@
+"""Units for the variables, whatever they came in, and coordinates in which a QP is well posed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._model.flat import Flat
+from ..._run import staged, xp
+from .cuts import EPS, HUGE, Cuts
+from .plan import Plan
+
+_BALANCING_PASSES = 3
+_UNEVEN = 1e6
+"""Rows of one function that differ by more than this may mislead a root mean square."""
+
+_RANK_TOLERANCE = 1e-13
+"""An equality that differs less than this from a combination of the others repeats them."""
+
+_WELL_POSED = 1e-2
+"""If no pivot is less than this share of the largest, new coordinates would gain nothing."""
+
+
+class Scaling(NamedTuple):
+    """A step is `units * z`, and a z of length one is a large step.
+
+    `tangent` projects z onto the steps that keep the equalities and the fixed variables, and
+    `-restore @ residual` is the shortest z that meets the equalities. Both may be None.
+    """
+
+    units: Array
+    tangent: Array | None
+    restore: Array | None
+
+    def slopes(self, slopes: Array) -> Array:
+        """As functions of z."""
+        scaled = slopes * self.units
+        if self.tangent is None:
+            return scaled
+        # A slope that the equalities cancel leaves rounding, which must not pass for a direction.
+        along = scaled @ self.tangent
+        size = xp.max(xp.abs(scaled), axis=-1, keepdims=True)
+        is_left = xp.max(xp.abs(along), axis=-1, keepdims=True) > 64 * EPS * size
+        return xp.where(is_left, along, 0.0)
+
+    def along(self, z: Array) -> Array:
+        return z if self.tangent is None else self.tangent @ z
+
+    def restoration(self, flat: Flat, x: Array) -> Array:
+        """The step onto the equalities."""
+        if self.restore is None:
+            return xp.zeros(x.size)
+        return -self.units * (self.restore @ flat.residual(x))
+
+
+@staged
+def equality_rows(flat: Flat) -> Array:
+    return jax.jacfwd(flat.residual)(xp.zeros(flat.size))
+
+
+@staged
+def gradient(flat: Flat, x: Array) -> Array:
+    return jax.grad(flat.fun)(x)
+
+
+def has_equalities(flat: Flat) -> bool:
+    return bool(flat.equalities) or flat.outline.may_fix_variables
+
+
+def make_scaling(
+    plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, most: Array
+) -> Scaling:
+    """`slope` is the objective's.
+
+    A unit is long enough to change it by `scale`, though for that alone no longer than `most`.
+    """
+    flat = plan.flat
+    fixed = flat.lower == flat.upper
+    equalities = xp.where(fixed, 0.0, equality_rows(flat)) if flat.equalities else x[:0, None] * x
+    rows = xp.concatenate(
+        [cuts.slope, xp.where(xp.abs(slope) < HUGE, slope, 0.0)[None], equalities]
+    )
+    relative = _equilibrate(plan, xp.where(fixed, 0.0, rows) ** 2, cuts.tag)
+    is_seen = relative > 0
+
+    # It also covers x, the typical distance to a cut, and the distance to any that is violated.
+    values = cuts.at(x, xp.where(is_seen, relative, 1.0))
+    distances = values / xp.sqrt(cuts.slope**2 @ relative**2)
+    counts = (values != 0) & (xp.abs(distances) < HUGE) & ~plan.is_objective(cuts.tag)
+    typical = xp.exp(xp.sum(xp.where(counts, xp.log(xp.abs(distances)), 0.0)) / xp.sum(counts))
+    length = xp.fmax(typical, xp.max(xp.where(counts, distances, 0.0)))
+    length = xp.maximum(length, xp.max(xp.where(is_seen, xp.abs(x) / relative, 0.0)))
+    if flat.equalities:
+        away = xp.abs(flat.residual(x)) / xp.sqrt(equalities**2 @ relative**2)
+        length = xp.maximum(length, xp.max(xp.where(away < HUGE, away, 0.0)))
+    change = scale / xp.linalg.norm(rows[len(cuts)] * relative)
+    length = xp.maximum(
+        length, xp.minimum(change, xp.min(xp.where(is_seen, most / relative, np.inf)))
+    )
+    units = xp.where(is_seen & (length < np.inf), length * relative, 1 + xp.abs(x))
+    if not has_equalities(flat):
+        return Scaling(units, None, None)
+
+    tangent, restore = xp.diag(xp.where(fixed, 0.0, 1.0)), xp.zeros((x.size, 0))
+    if flat.equalities:
+        scaled = equalities * units
+        lengths = xp.linalg.norm(scaled, axis=1, keepdims=True)
+        inverses = xp.where(lengths > 0, 1 / lengths, 0.0)
+        left, singular, right = xp.svd(scaled * inverses)
+        right = xp.where((singular > _RANK_TOLERANCE)[:, None] & ~fixed, right, 0.0)
+        restore = (right.T / xp.maximum(singular, _RANK_TOLERANCE)) @ (left * inverses).T
+        tangent = tangent - right.T @ right
+    return Scaling(units, tangent, restore)
+
+
+def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
+    """Column scales that, with row scales, bring the nonzero entries to mean square one.
+
+    `squares` begins with cuts of these `tags`. A zero column gets 0.
+    """
+    is_entry = xp.where(squares > 0, 1.0, 0.0)
+    in_row, in_column = xp.sum(is_entry, axis=1), xp.sum(is_entry, axis=0)
+
+    def weights(totals: Array, counts: Array | float) -> Array:
+        return xp.where(totals > 1 / HUGE**2, counts / totals, 0.0)
+
+    def balance(columns: Array) -> Array:
+        totals = squares @ columns
+        rows = weights(xp.where(totals > 0, totals, lengths), in_row)
+        return weights(rows @ squares, in_column)
+
+    def unevenness(columns: Array) -> Array:
+        """What Sinkhorn's iteration minimizes: the log of mean square over geometric mean."""
+        logs = [xp.log(xp.where(v > 0, v, 1.0)) for v in (squares @ columns, columns)]
+        return in_row @ logs[0] - in_column @ logs[1]
+
+    # That iteration is slow from a bad start. Root mean squares over t settle raw powers at once.
+    lengths = xp.sum(squares, axis=1)
+    varies = [np.full(part.functions, part.grid.fine > 1) for part in plan.parts]
+    in_t = xp.asarray(np.append(np.concatenate(varies), False))[tags.astype(int)]
+    parts = xp.sum(tags[:, None] >= np.array([part.first_tag for part in plan.parts]), axis=1)
+    is_own = parts[:, None] == 1 + np.arange(len(plan.parts))
+    own = lengths[: len(tags)]
+    first = xp.where(in_t, weights(is_own @ (own @ is_own), 1.0), 0.0)
+    columns = _passes(balance, weights(first @ squares[: len(tags)], in_column))
+
+    def from_logarithms() -> Array:
+        """Curtis and Reid's scaling, which no weighting of the rows can change."""
+        logs = xp.log(xp.where(squares > 0, squares, 1.0))
+
+        def center(shifts: Array) -> Array:
+            means = (xp.sum(logs, axis=1) + is_entry @ shifts) * weights(in_row, 1.0)
+            return (means @ is_entry - xp.sum(logs, axis=0)) * weights(in_column, 1.0)
+
+        shifts = _passes(center, xp.zeros(len(in_column)))
+        other = _passes(balance, xp.exp(shifts - xp.mean(shifts)))
+        return xp.where(unevenness(other) < unevenness(columns), other, columns)
+
+    sizes = xp.where(in_t & (own > 0), first * own, 1.0)
+    return xp.sqrt(xp.update_if(xp.min(sizes) * _UNEVEN**2 < 1, from_logarithms, columns))
+
+
+def _passes(improve: Callable[[Array], Array], start: Array) -> Array:
+    return xp.while_loop(
+        lambda last: last[0] < _BALANCING_PASSES,
+        lambda last: (last[0] + 1, improve(last[1])),
+        (xp.int32(0), start),
+    )[1]
+
+
+def gram_factor(rows: Array, weights: Array, hessian: Array) -> Array:
+    """L such that z -> L.T @ z makes the weighted rows, with the Hessian, about orthonormal."""
+    gram, size = xp.weighted_gram(rows, weights), len(hessian)
+    gram = gram + hessian * (xp.trace(gram) + 1) / xp.maximum(xp.trace(hessian), 1.0)
+    # A direction that only rounding error tells from zero is stretched no further.
+    floor = 64 * EPS * (xp.diag(gram) + xp.min(xp.where(xp.diag(gram) > 0, xp.diag(gram), 1.0)))
+    return xp.cholesky(gram + xp.diag(floor * size))
+
+
+def is_well_posed(factor: Array) -> Array:
+    pivots = xp.diag(factor) / xp.linalg.norm(factor, axis=1)
+    return xp.min(pivots) > _WELL_POSED

@@ -1,0 +1,139 @@
+"""One step of the method. The numbers are those of docs/methods.md, where 1 is the start."""
+
+import numpy as np
+from jax import Array
+
+from ..._model.status import Reason, Status
+from ..._run import xp
+from .bound import lower_bound
+from .control import SMALLEST_SCALE, adapt, penalty
+from .cuts import EPS, join
+from .model import Model, make_model
+from .point import Fault, Point
+from .pool import update_pool
+from .scaling import gradient, make_scaling
+from .state import State, Task
+from .stopping import Best, better, decide, is_due, standing, track
+from .subproblem import Proposal, solve_subproblem
+from .trial import START_SHIFTS, judge, try_step
+
+_RESCALE_EVERY = 8
+"""Steps. Most solves end sooner, and in the others x may have gone far from its first units."""
+
+_RATE_MEMORY = 1e-3
+"""A gradient that vanishes says nothing of scale, so the rate falls no faster than this."""
+
+_LAST_GAP = 3.0
+"""In targets: with less than this left to gain, the next point is likely the last."""
+
+
+def advance(task: Task, old: State) -> State:
+    # 2. Search the sets at the trial point.
+    trial, fault, fraction = try_step(task, old)
+
+    def go_on() -> State:
+        # 3. Judge it. The center moves there, or only the cuts are kept.
+        outcome = judge(task, old, trial, fraction, fault)
+        state = _recenter(task, old, trial, outcome.is_serious)
+        state = state._replace(fault=xp.select(fault.reason == Reason.RUNNING, old.fault, fault))
+        # 4. Model the problem at the center.
+        control = adapt(old.control, old.proposal.forecast, outcome, state, task.tol)
+        model = make_model(task.plan, state, control)
+        # 5. Take Newton's step on the active peaks, or else solve the whole QP.
+        proposal = solve_subproblem(task.plan, model, control, state.proposal, outcome.is_serious)
+        state = state._replace(control=control, proposal=proposal)
+        # 6. Stop if the center is feasible and a lower bound is close enough.
+        return _conclude(task, state, model, outcome.is_descent)
+
+    is_finite = fault.reason == Reason.RUNNING
+    state = xp.update_if(old.started | is_finite, go_on, old._replace(fault=fault))
+    return _count(task, state, fault)
+
+
+def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
+    """With the pool brought up to date, and the units too if they may no longer fit."""
+    plan = task.plan
+    center, leaving = xp.select(is_serious, (trial, old.center.cuts), (old.center, trial.cuts))
+    slope = gradient(plan.flat, center.x) if plan.objective_tag is None else center.cuts.slope[-1]
+
+    def rescale() -> tuple[object, Array]:
+        cuts = join(center.cuts, old.pool)
+        scale = xp.maximum(xp.abs(center.fun), SMALLEST_SCALE)
+        scale = xp.maximum(scale, old.control.target / task.tol)
+        scaling = make_scaling(plan, center.x, scale, slope, cuts, old.scaling.units)
+        return scaling, xp.full_like(old.memory, np.nan)
+
+    is_stale = (old.control.lags % 2 == 1) | (old.steps % _RESCALE_EVERY == _RESCALE_EVERY - 1)
+    memory = xp.where(is_serious, xp.concatenate([old.memory[:1], old.memory[:-1]]), old.memory)
+    scaling, memory = xp.update_if(
+        is_serious & (~old.started | is_stale), rescale, (old.scaling, memory)
+    )
+    pool, guess, weights = update_pool(
+        plan, old.pool, old.proposal.duals, center, leaving, is_serious, scaling
+    )
+    rate = xp.maximum(xp.linalg.norm(slope * scaling.units), _RATE_MEMORY * old.rate)
+    rate = xp.where(xp.any(slope != 0), rate, xp.where(old.started, old.rate, 1.0))
+    first = old.progress._replace(first_rate=rate, first_size=1 + xp.abs(center.fun) + rate)
+    return old._replace(
+        center=center,
+        slope=slope,
+        rate=rate,
+        pool=pool,
+        weights=weights,
+        scaling=scaling,
+        proposal=old.proposal._replace(duals=guess),
+        memory=memory,
+        progress=xp.select(old.started, old.progress, first),
+    )
+
+
+def _conclude(task: Task, state: State, model: Model, is_descent: Array) -> State:
+    plan, center, control = task.plan, state.center, state.control
+    proposal: Proposal = state.proposal
+    forecast, here = proposal.forecast, standing(plan, center, state.scaling, task.tol)
+    goal, is_ready, wants_bound = is_due(center, here, forecast, control, state.progress, task.tol)
+    lower = xp.update_if(
+        wants_bound | (state.steps + 1 >= len(state.history)),
+        lambda: lower_bound(plan, center, state.pool, model, proposal.duals, goal, control.target),
+        xp.array(-np.inf),
+    )
+    is_refuted = here.is_strict & (center.fun < state.progress.lower)
+    lower = xp.where(is_refuted, lower, xp.maximum(lower, state.progress.lower))
+    is_optimal = is_ready & (xp.abs(center.fun - lower) <= goal)
+    reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
+    left = xp.where(forecast.is_newton, forecast.curving, xp.abs(reduction))
+    progress = track(
+        state.progress,
+        xp.abs(reduction),
+        control.target,
+        lower,
+        is_descent,
+        left <= _LAST_GAP * control.target,
+    )
+    reason = decide(center, here, forecast, progress, is_optimal, model.violation, task.tol)
+    is_final = (reason // 10 == Status.SOLVED) | (reason == Reason.UNBOUNDED)
+    best = Best(center.x, center.fun, here.violation, here.error, here.site)
+    record = xp.stack([center.fun, here.violation])[None]
+    return state._replace(
+        control=control._replace(is_lagging=is_ready & ~is_optimal),
+        memory=xp.concatenate([xp.stack([center.fun, model.violation])[None], state.memory[1:]]),
+        progress=progress,
+        best=xp.select(is_final | better(best, state.best), best, state.best),
+        started=xp.array(True),
+        reason=reason,
+        qps=state.qps + ~forecast.is_newton,
+        qp_iterations=state.qp_iterations + proposal.iterations,
+        history=xp.with_window(xp.array(state.history), state.steps, record, 0),
+    )
+
+
+def _count(task: Task, state: State, fault: Fault) -> State:
+    """No finite point may be left to try, or no step."""
+    steps = state.steps + 1
+    is_last = steps >= len(state.history)
+    is_lost = xp.where(
+        state.started, state.control.radius < EPS**2, is_last | (steps >= len(START_SHIFTS))
+    )
+    reason = xp.where(is_lost & (fault.reason != Reason.RUNNING), fault.reason, state.reason)
+    reason = xp.where(is_last & (reason == Reason.RUNNING), Reason.MAX_STEPS, reason)
+    return state._replace(steps=steps, reason=reason)

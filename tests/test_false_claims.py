@@ -1,0 +1,197 @@
+"""Inputs on which a method can claim too much, or stall. Each stands for a kind."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from dense import dense_violation
+from jax.scipy.special import entr
+from scipy.optimize import linprog
+
+import sipjax as sip
+from sipjax import Equality, ForAll, Inequality, Interval, Problem, Status
+
+UNIT = Interval(0, 1)
+U, Y = np.array([1, 6, 9, 17, 23, 28.0]), np.array([6.1, 7.52324, 5.71, 5.86105, 6.3, 5.2])
+
+
+def test_rows_that_differ_by_sixty_orders_of_magnitude():
+    positive = ForAll(Interval(-np.pi / 2, np.pi / 2), lambda c, a: -jnp.polyval(c, jnp.tan(a)))
+    problem = Problem(lambda c: jnp.sum((jnp.polyval(c, U) - Y) ** 2), [positive])
+    result = sip.solve(problem, np.zeros(5))
+    assert result.success, result.message
+    assert float(result.fun) == pytest.approx(2.1342339, abs=1e-7)
+    assert result.lower_bound <= 2.1342340
+
+
+@pytest.mark.parametrize("start", [0.0, -0.9, 3.0])
+def test_no_bound_is_claimed_across_a_pole(start):
+    def error(x, t):
+        return jnp.abs(jnp.exp(t) - (x[0] + x[1] * t) / (1 + x[2] * t)) - x[3]
+
+    problem = Problem(lambda x: x[3], [ForAll(UNIT, error)])
+    result = sip.solve(problem, np.array([0, 0, start, 0]))
+    assert result.lower_bound <= 0.0042954654
+
+
+@pytest.mark.parametrize("cap", [lambda x: jnp.minimum(x, 5), lambda x: jnp.clip(x, -5, 5)])
+def test_a_function_need_only_be_convex_within_the_bounds(cap):
+    problem = Problem(lambda x: -x, [ForAll(UNIT, lambda x, t: t * cap(x) - 1)], bounds=(-4, 4))
+    result = sip.solve(problem, 0.0)
+    assert result.success, result.message
+    assert float(result.x) == pytest.approx(1, abs=1e-8)
+
+
+def test_nothing_is_evaluated_outside_the_bounds():
+    seen = []
+
+    def g(x, t):
+        jax.debug.callback(lambda x: seen.append(np.asarray(x)), x)
+        return jnp.abs(jnp.sin(3 * t) - x[0] - x[1] * t) - x[2]
+
+    assert sip.solve(
+        Problem(lambda x: x[2], [ForAll(UNIT, g)], bounds=(0, 0.6)), np.ones(3)
+    ).success
+    assert 0 <= np.min(seen) <= np.max(seen) <= 0.6
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_norms_that_tie(seed):
+    rng = np.random.default_rng(seed)
+    a, v = rng.normal(size=(2, 3)), rng.normal(size=(2, 2))
+
+    def outside(x, angle):
+        return jnp.linalg.norm(a @ x[:3] - v @ jnp.array([jnp.cos(angle), jnp.sin(angle)])) - x[3]
+
+    bounds = [0, 0, 0, None], [1, 1, 1, None]
+    problem = Problem(lambda x: x[3], [ForAll(Interval(0, 2 * np.pi), outside)], bounds=bounds)
+    result = sip.solve(problem, np.zeros(4))
+    assert result.success, result.message
+    assert float(result.fun) == pytest.approx(np.linalg.norm(v, 2), rel=1e-8, abs=1e-8)
+
+
+def test_a_feasibility_problem_with_no_strictly_feasible_point():
+    u = np.array([-2.0, -1, 1, 2])
+
+    def bend(c, t):
+        return jnp.polyval(jnp.polyder(c, 2), t)
+
+    constraints = [
+        Equality(lambda c: jnp.polyval(c, u) - u**3),
+        ForAll(Interval(-2, 0), bend),
+        ForAll(Interval(0, 2), lambda c, t: -bend(c, t)),
+    ]
+    result = sip.solve(Problem(lambda c: 0.0, constraints), np.zeros(4))
+    assert result.success, result.message
+    np.testing.assert_allclose(result.x, [1, 0, 0, 0], atol=1e-9)
+
+
+def entropy(b):
+    problem = Problem(
+        lambda x: -(0.5 * x[0] + b * x[1] + 0.01 * entr(x).sum()),
+        [Equality(lambda x: x.sum() - 1)],
+        bounds=(0, None),
+    )
+    return sip.solve(problem, np.zeros(2))
+
+
+@pytest.mark.parametrize("b", [0.0, 0.2, 0.3, 0.4])
+def test_an_optimum_next_to_a_bound_where_the_slope_is_infinite(b):
+    result = entropy(b)
+    assert result.success, result.message
+    assert -float(result.fun) == pytest.approx(0.01 * np.logaddexp(50, 100 * b), abs=1e-8)
+    share = 1 / (1 + np.exp(100 * (0.5 - b)))
+    slope = jax.grad(lambda b: entropy(b).x[1])(b)
+    assert float(slope) == pytest.approx(100 * share * (1 - share), rel=1e-3, abs=1e-10)
+
+
+def test_a_sparse_filter_needs_no_lifting_by_hand():
+    def gain(x, f):
+        return x @ jnp.cos(2 * np.pi * np.arange(40) * f)
+
+    bands = [
+        ForAll(Interval(0, 0.1), lambda x, f: jnp.abs(gain(x, f) - 1) - 0.01),
+        ForAll(Interval(0.15, 0.5), lambda x, f: jnp.abs(gain(x, f)) - 0.01),
+    ]
+    problem = Problem(lambda x: jnp.sum(jnp.abs(x)), bands)
+    result = sip.solve(problem, np.zeros(40))
+    assert result.success, result.message
+    assert float(result.fun) == pytest.approx(1.5796238, abs=1e-7)
+    assert result.stats.steps <= 20
+    assert dense_violation(problem, result.x) <= float(result.max_violation) + 1e-12 <= 1e-12
+
+
+def test_sums_of_kinks_in_constraints_agree_with_highs():
+    rng = np.random.default_rng(0)
+    a, y, cost, eye = (
+        rng.normal(size=(30, 20)),
+        rng.normal(size=30),
+        rng.normal(size=20),
+        np.eye(20),
+    )
+    constraints = [
+        ForAll(Interval(1, 2), lambda x, t: t * jnp.abs(x).sum() - 6),
+        Inequality(lambda x: jax.nn.relu(a @ x - y).sum() - 14),
+    ]
+    result = sip.solve(Problem(lambda x: cost @ x, constraints), np.zeros(20))
+    rows = np.block(
+        [
+            [eye, -eye, np.zeros((20, 30))],
+            [-eye, -eye, np.zeros((20, 30))],
+            [a, np.zeros((30, 20)), -np.eye(30)],
+            [np.repeat([[0, 2, 0], [0, 0, 1]], [20, 20, 30], axis=1)],
+        ]
+    )
+    bounds = [(None, None)] * 20 + [(0, None)] * 50
+    best = linprog(np.pad(cost, (0, 50)), rows, np.r_[np.zeros(40), y, 6, 14], bounds=bounds)
+    assert result.success, result.message
+    assert float(result.fun) == pytest.approx(best.fun, rel=1e-8)
+    assert result.stats.steps <= 10
+    np.testing.assert_allclose(result.active[0].multipliers, -best.ineqlin.marginals[-2], 1e-5)
+
+
+def test_a_kink_of_negative_weight_is_not_lifted():
+    problem = Problem(lambda x: jnp.sum(2 * jnp.abs(x - 1) - jnp.abs(x - 1) + x**2), [])
+    result = sip.solve(problem, np.zeros(3))
+    assert result.success, result.message
+    assert float(result.fun) == pytest.approx(2.25, rel=1e-8)
+
+
+def test_the_derivative_through_a_lifted_sum():
+    c = np.array([3.0, 0.2, -2, -0.4])
+
+    def shrunk(weight):
+        problem = Problem(lambda x: weight * jnp.abs(x).sum() + jnp.sum((x - c) ** 2) / 2, [])
+        return sip.solve(problem, np.zeros(4)).x
+
+    np.testing.assert_allclose(jax.jacfwd(shrunk)(1.0), [-1, 0, 1, 0], atol=1e-6)
+
+
+def test_a_polynomial_of_degree_110():
+    def error(x, t):
+        basis = jnp.cos(np.arange(111) * jnp.arccos(t / 7.5 - 1))
+        return jnp.abs(jnp.sin(t) ** 2 + jnp.sin(t**2) - x[:-1] @ basis) - x[-1]
+
+    result = sip.solve(Problem(lambda x: x[-1], [ForAll(Interval(0, 15), error)]), np.zeros(112))
+    assert result.success, result.message
+    assert float(result.fun) == pytest.approx(0.9999999581, abs=1e-8)
+
+
+@pytest.mark.parametrize("name", ["tfi2", "tfi3", "7.2-8", "ksip", "bank-ar2-10", "delsarte"])
+def test_the_bound_holds_wherever_a_solve_is_stopped(name):
+    example = sip.problems.get(name)
+    for steps in (1, 2, 3, 5):
+        result = sip.solve(example.problem, example.x0, max_steps=steps)
+        assert result.status in (Status.MAX_STEPS, Status.SOLVED)
+        assert result.lower_bound <= example.value + 1e-9 * max(1, abs(example.value))
+
+
+@pytest.mark.parametrize("size", [100, 250])
+def test_a_bound_is_found_where_weight_is_spread_over_a_level_stretch(size):
+    """The ideal half-band filter is the limit, and its gain is known in closed form."""
+    example, odd = sip.problems.bank("ar1", size), np.arange(1, 20_000, 2)
+    ideal = -1 - 4 / np.pi * np.sum((-1.0) ** (odd // 2) * 0.95**odd / odd)
+    result = sip.solve(example.problem, example.x0)
+    assert result.success, result.message
+    assert result.stats.steps <= 20
+    assert ideal < result.lower_bound < result.fun < ideal + 0.05 / size**2
