@@ -10,6 +10,8 @@ SUITE = [
     "linear",
     "nonlinear",
     "startup",
+    "repeats",
+    "revision",
     "scale",
     "sweeps",
     "proofs",

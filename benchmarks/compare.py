@@ -20,9 +20,15 @@ class Contest:
         solve = functools.partial(sip.solve, example.problem, np.zeros_like(example.x0))
         first, result = timed(solve)
         assert result.success, result.message
-        self.seconds = warm_seconds(solve)
         self.optimum = example.value or float(solve(tol=1e-12).lower_bound)
-        self._print("sipjax", self.seconds, first, np.asarray(result.x))
+        jitted = functools.partial(
+            jax.jit(functools.partial(sip.solve, example.problem)), jax.device_put(solve.args[1])
+        )
+        compiling, compiled = timed(jitted)
+        self.seconds = warm_seconds(jitted)
+        self._print("sipjax, jitted", self.seconds, compiling, np.asarray(compiled.x))
+        plain = warm_seconds(functools.partial(solve, compile=False))
+        self._print("sipjax, not compiled", plain, first, np.asarray(result.x))
 
     @staticmethod
     def begin():
@@ -36,7 +42,7 @@ class Contest:
         return self.error(x) <= 1e-8 and dense_violation(self.example.problem, x) <= 1e-8
 
     def against_loop(self, name, loop, model, start_choices):
-        """How many times faster sipjax is than the loop at its best; None if that is inaccurate."""
+        """The loop's best time over jitted sipjax's; None if the loop is inaccurate."""
         clock = functools.partial(warm_seconds, budget=0.05)
         run = fastest(loop, model, start_choices, self.is_accurate, clock)
         if run is None:

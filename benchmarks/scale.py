@@ -34,6 +34,7 @@ def on_cube(size):
 CASES = {
     "abs(t), 50 variables": (on_interval, 50),
     "abs(t), 500 variables": (on_interval, 500),
+    "abs(t), 2,000 variables": (on_interval, 2_000),
     "a function on a cube, 50 variables": (on_cube, 50),
 }
 

@@ -23,7 +23,7 @@ def make_problem(rho):
 
 
 def sweep(count):
-    return sip.sweep(make_problem, np.linspace(0.5, 0.95, count), np.zeros(N))
+    return sip.sweep(make_problem, np.linspace(0.5, 0.95, count), np.zeros(N), compile=True)
 
 
 def main():
