@@ -37,7 +37,7 @@ SUPREMA = {
     "overflow": (RIGHT, lambda t: (t / 20) ** 20 * jnp.exp(20 - t), 1.0),
     "damped wave": (RIGHT, lambda t: jnp.exp(-t) * jnp.sin(t), np.exp(-np.pi / 4) / np.sqrt(2)),
     "late start": (sip.Interval(1e9, INF), lambda t: 1e9 / t, 1.0),
-    "entries": (RIGHT, lambda t: jnp.array([-t * t, jnp.tanh(t)]), 1.0),
+    "entries": (RIGHT, lambda t: jnp.array([-(t**6), jnp.tanh(t), 0.5 - t]), 1.0),
     "union": (
         sip.Union(sip.Interval(-INF, -3), sip.Interval(0, 1), sip.Interval(2, INF)),
         lambda t: 1 / (1 + (t - 1.8) ** 2),

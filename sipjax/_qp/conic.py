@@ -254,7 +254,7 @@ def _factor(qp: ConicQP, scalings: Any) -> Callable[[Parts, Array, Array], Any]:
     normal = qp.hessian + xp.diag(xp.sum(scalings.bounds.size**-2, axis=(0, 2)))
     factor = _cholesky(sum((block.matrix for block in blocks), normal))
     if len(qp.residuals):
-        spread = _solve_factored(factor, qp.equalities.T)
+        spread = xp.solve_factored(factor, qp.equalities.T)
         schur = _cholesky(qp.equalities @ spread)
 
     def solve(pull: Parts, slope: Array, residuals: Array) -> Any:
@@ -264,9 +264,9 @@ def _factor(qp: ConicQP, scalings: Any) -> Callable[[Parts, Array, Array], Any]:
             right += rows.outer(on_norms[..., 1:] + block.lean * on_u[-1])
             right -= on_rows[:, 0] @ rows.slopes
             right -= (block.weights * xp.sum(block.give * on_u[-1], axis=(1, 2))) @ block.slopes
-        dx, on_equalities = _solve_factored(factor, right), residuals
+        dx, on_equalities = xp.solve_factored(factor, right), residuals
         if len(residuals):
-            on_equalities = _solve_factored(schur, qp.equalities @ dx + residuals)
+            on_equalities = xp.solve_factored(schur, qp.equalities @ dx + residuals)
             dx -= spread @ on_equalities
 
         def follow(rows: Rows, block: _Eliminated, force: Array) -> Array:
@@ -278,10 +278,6 @@ def _factor(qp: ConicQP, scalings: Any) -> Callable[[Parts, Array, Array], Any]:
         return dx, tuple(map(follow, qp.blocks, blocks, on_u)), on_equalities
 
     return solve
-
-
-def _solve_factored(lower: Array, right: Array) -> Array:
-    return xp.solve_lower(lower, xp.solve_lower(lower, right), transposed=True)
 
 
 def _cholesky(matrix: Array) -> Array:

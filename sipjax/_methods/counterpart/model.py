@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._model.flat import Family, Flat
+from ..._model.lifting import lift
 from ..._model.sets import Ball, Box, Points, Simplex
 from ..._model.structure import Shape
 from ..._model.terms import affine_terms
@@ -42,6 +43,7 @@ def has_counterpart(flat: Flat) -> bool:
         and all(map(_is_conic, flat.families))
         and any(map(_has_many_coordinates, flat.families))
         and flat.size * sum(map(_count_rows, flat.families)) <= _MOST_ENTRIES
+        and lift(flat) is flat
     )
 
 

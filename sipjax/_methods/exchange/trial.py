@@ -4,9 +4,11 @@ import numpy as np
 from jax import Array
 
 from ..._model.status import Reason
+from ..._oracle import Peaks
 from ..._oracle.grid import MAX_LATTICE_DIMENSION
 from ..._run import xp
 from .control import NEAR, ROUNDING_SHARE, Outcome, next_radius, penalty
+from .plan import Part, Plan
 from .point import Fault, Point, examine
 from .state import State, Task
 
@@ -34,19 +36,26 @@ def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
     x = xp.where(old.started, old.center.x + fraction * old.proposal.move, start)
 
     # A peak need only be found to a small part of the margin, in its function's own units.
-    cuts, noises = old.center.cuts, old.center.cuts.noise(old.center.x)
+    noises = old.center.cuts.noise(old.center.x)
     tols = xp.fmax(
         control.margin * _norms(old, old.center) * control.accuracy / control.target, noises / 2
     )
-    # A sample of a set of many dimensions is too sparse to find the same peaks twice.
-    seeds = [
-        cuts[part.slots].peaks(part)
-        if seed is None and part.grid.dimension > MAX_LATTICE_DIMENSION
-        else seed
-        for part, seed in zip(plan.parts, task.seeds, strict=True)
-    ]
+    seeds = [_seeds(plan, old, *pair) for pair in zip(plan.parts, task.seeds, strict=True)]
     x = xp.clip(x, flat.lower, flat.upper)
     return *examine(plan, x, old.progress.is_near, tols, noises, seeds), fraction
+
+
+def _seeds(plan: Plan, old: State, part: Part, given: Peaks | None) -> Peaks | None:
+    """A sample of a set of many dimensions is too sparse to find the same peaks twice.
+
+    A peak that was seen only at a rejected point survives as a cut, so the firmest cuts join in.
+    """
+    if part.grid.dimension <= MAX_LATTICE_DIMENSION or not part.grid.is_searched:
+        return given
+    recent = old.pool[plan.grid_cuts :].peaks(part)
+    own = xp.top_k(recent.values, min(part.grid.keep, len(recent.values)))[1]
+    groups = [old.center.cuts[part.slots].peaks(part), Peaks._make(f[own] for f in recent)]
+    return Peaks._make(map(xp.concatenate, zip(*groups, *filter(None, [given]), strict=True)))
 
 
 def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -> Outcome:
