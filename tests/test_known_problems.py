@@ -56,3 +56,13 @@ def test_a_start_near_the_solution_cuts_the_work(name):
 def test_bad_sizes_and_names(build, words):
     with pytest.raises(ValueError, match=words):
         build()
+
+
+@pytest.mark.parametrize("name", ["7.1-5", "7.5-12-3", "surface"])
+def test_the_compiled_solver_agrees(name):
+    example = problems.get(name)
+    at_once, compiled = (sip.solve(example.problem, example.x0, compile=c) for c in (False, True))
+    assert compiled.success
+    assert compiled.fun == pytest.approx(example.value, rel=1e-8, abs=1e-8)
+    assert max(at_once.lower_bound, compiled.lower_bound) <= min(at_once.fun, compiled.fun)
+    assert dense_violation(example.problem, compiled.x) <= 0

@@ -82,6 +82,14 @@ def _power(z: Complex, exponent: int) -> Complex:
     return _product(_product(half, half), z) if exponent % 2 else _product(half, half)
 
 
+def _polynomial(eqn: Any, z: Any, *coefficients: Any) -> Complex:
+    """Horner's rule. The constant coefficient comes first."""
+    value = _as_complex(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        value = by_parts(operator.add, _product(value, z), _as_complex(coefficient))
+    return by_parts(lambda part: part.broadcast(eqn.outvars[0].aval.shape), value)
+
+
 def _convert(eqn: Any, z: Any) -> Any:
     kind = np.dtype(eqn.params["new_dtype"]).kind
     if kind not in "cf":
@@ -104,4 +112,5 @@ _RULES: dict[str, Rule] = {
     "square": lambda eqn, z: _power(z, 2),
     "integer_pow": lambda eqn, z: _power(z, eqn.params["y"]),
     "exp": _exp,
+    "polynomial": _polynomial,
 }

@@ -15,7 +15,7 @@ from jax import Array
 
 from ..._oracle.curvature import Bends, along_tracks
 from ..._run import xp
-from .cuts import EPS, HUGE, Cuts, distances, join, remade
+from .cuts import EPS, HUGE, ROUNDING, Cuts, distances, join, remade
 from .model import Model, Rows, make_rows
 from .plan import Plan
 from .point import Point
@@ -33,6 +33,9 @@ _SPARE_CUTS = 12
 
 _WEIGHT_FREEDOM = 1e6
 """Moving a cut in x lowers it most, so changing its weight or its t is made this much cheaper."""
+
+_SUM_ROUNDING = 4 * ROUNDING
+"""A slope that is this share of the terms that cancel in it counts as none."""
 
 _MOST_BLUR = 1e-6
 """Beside a kink the Hessian is huge. It may excuse no more than this share of the objective."""
@@ -94,13 +97,13 @@ def _from_multipliers(
     reach = REACH * (place + xp.maximum(xp.max(place), 1.0))
     below, above = (x - flat.lower) / scaling.units, (flat.upper - x) / scaling.units
     most_blur = _MOST_BLUR * xp.maximum(1.0, xp.abs(center.fun)) / place
-    blur = xp.minimum(4 * EPS * xp.abs(model.in_x) @ place, most_blur)
+    blur = xp.minimum(ROUNDING * xp.abs(model.in_x) @ place, most_blur)
 
-    top = center.fun - 4 * EPS * xp.abs(center.fun)
+    top = center.fun - ROUNDING * xp.abs(center.fun)
 
     def bound_from(value: Array, slope: Array, terms: Array) -> Array:
         """The least of a plane near x. `terms` is the size of what cancels in its slope."""
-        noise = 16 * EPS * terms + blur
+        noise = _SUM_ROUNDING * terms + blur
         noise = noise if scaling.tangent is None else xp.abs(scaling.tangent) @ noise
         room = xp.where(slope > 0, below, above)
         charges = xp.maximum(xp.abs(slope) - noise, 0.0) * xp.minimum(room, reach)

@@ -16,6 +16,9 @@ from ..._run import staged, xp
 from .plan import Part, Plan
 
 EPS = float(np.finfo(float).eps)
+ROUNDING, CANCELLATION = 4 * EPS, 64 * EPS
+"""The relative error of a few operations, and what a projection or a factorization leaves of 0."""
+
 HUGE = 1e100
 """Larger values count as infinite, since their squares must not overflow."""
 
@@ -64,7 +67,7 @@ class Cuts:
         distance = xp.abs(way)
         size = (xp.abs(self.slope) @ units) * xp.max(distance / units, axis=1)
         is_far = xp.any(distance > _FAR * (xp.abs(x) + xp.minimum(units, 1.0)), axis=1)
-        error = 2 * EPS * xp.abs(self.value) + xp.where(is_far, _FAR_ERROR, 4 * EPS) * size
+        error = 2 * EPS * xp.abs(self.value) + xp.where(is_far, _FAR_ERROR, ROUNDING) * size
         return self.value + xp.einsum("ij,ij->i", self.slope, way) - error
 
     def noise(self, x: Array) -> Array:
@@ -188,7 +191,7 @@ def _both_sides(family: Family, x: Array, peaks: Peaks) -> list[tuple[Array, Arr
             length = turn @ turn
             way = turn * xp.where(length > 0, 2 * (value - own) / length, 0.0)
             # Under a negative weight the function is the lower of its sides, which are no cuts.
-            is_below = own <= value + 4 * EPS * (xp.abs(value) + xp.abs(slope) @ xp.abs(x))
+            is_below = own <= value + ROUNDING * (xp.abs(value) + xp.abs(slope) @ xp.abs(x))
             cuts.append((x + way, xp.where(is_below, own + slope @ way, np.nan), slope))
         return cuts
 

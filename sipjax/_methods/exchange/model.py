@@ -12,7 +12,7 @@ from ..._oracle.curvature import Bends
 from ..._oracle.evaluation import hessian
 from ..._run import xp
 from .control import MAX_FORCE, Control
-from .cuts import EMPTY, EPS, HUGE, Cuts, join
+from .cuts import EMPTY, EPS, HUGE, ROUNDING, Cuts, join
 from .plan import Part, Plan
 from .point import Point
 from .scaling import Scaling
@@ -21,7 +21,7 @@ _FORESIGHT = 0.5
 """As a barrier would, a constraint curves the step before it binds, by this share of the gain."""
 
 _TOUCHING = 1e-3
-"""In units."""
+"""In units: a start this close to a peak, and violating none by more, is taken for a warm one."""
 
 
 class Rows(NamedTuple):
@@ -54,7 +54,7 @@ def make_rows(plan: Plan, cuts: Cuts, x: Array, fun: Array, scaling: Scaling) ->
     norms = xp.sqrt(xp.einsum("ij,ij->i", slopes, slopes))
     if scaling.tangent is not None:
         # A row that only the equalities move is as exact as their solution.
-        noise = noise + xp.where(norms > 0, 0.0, 4 * EPS * (xp.abs(whole) @ scaling.units))
+        noise = noise + xp.where(norms > 0, 0.0, ROUNDING * (xp.abs(whole) @ scaling.units))
     return Rows(values, slopes, norms, noise, is_used & ~is_objective, is_objective)
 
 
@@ -130,7 +130,7 @@ def _curvature_in_x(plan: Plan, center: Point, weights: Array, scaling: Scaling)
         values, vectors = xp.eigh(scaled)
         return (vectors * xp.maximum(values, 0.0)) @ vectors.T
 
-    is_convex = xp.isfinite(xp.cholesky(scaled + 4 * size * EPS * np.eye(size))[-1, -1])
+    is_convex = xp.isfinite(xp.cholesky(scaled + size * ROUNDING * np.eye(size))[-1, -1])
     return xp.update_if(~is_convex, convex_part, scaled) * lengths * lengths[:, None]
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from ..._model.flat import Flat
 from ..._run import staged, xp
-from .cuts import EPS, HUGE, Cuts
+from .cuts import CANCELLATION, HUGE, Cuts
 from .plan import Plan
 
 _BALANCING_PASSES = 3
@@ -42,7 +42,7 @@ class Scaling(NamedTuple):
         # A slope that the equalities cancel leaves rounding, which must not pass for a direction.
         along = scaled @ self.tangent
         size = xp.max(xp.abs(scaled), axis=-1, keepdims=True)
-        is_left = xp.max(xp.abs(along), axis=-1, keepdims=True) > 64 * EPS * size
+        is_left = xp.max(xp.abs(along), axis=-1, keepdims=True) > CANCELLATION * size
         return xp.where(is_left, along, 0.0)
 
     def along(self, z: Array) -> Array:
@@ -175,7 +175,7 @@ def gram_factor(rows: Array, weights: Array, hessian: Array) -> Array:
     gram, size = xp.weighted_gram(rows, weights), len(hessian)
     gram = gram + hessian * (xp.trace(gram) + 1) / xp.maximum(xp.trace(hessian), 1.0)
     # A direction that only rounding error tells from zero is stretched no further.
-    floor = 64 * EPS * (xp.diag(gram) + xp.min(xp.where(xp.diag(gram) > 0, xp.diag(gram), 1.0)))
+    floor = CANCELLATION * (xp.diag(gram) + xp.min(xp.where(xp.diag(gram) > 0, xp.diag(gram), 1.0)))
     return xp.cholesky(gram + xp.diag(floor * size))
 
 

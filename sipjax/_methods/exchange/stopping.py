@@ -8,7 +8,7 @@ from jax import Array
 from ..._model.status import Reason
 from ..._run import xp
 from .control import ROUNDING_SHARE, Control, Forecast
-from .cuts import EMPTY, EPS, Site
+from .cuts import EMPTY, EPS, ROUNDING, Site
 from .plan import Plan
 from .point import Point
 from .scaling import Scaling, equality_rows
@@ -78,7 +78,7 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
         restored = x + scaling.restoration(flat, x)
         terms = rows @ (xp.abs(x) + xp.abs(restored))
         allowed = tol * xp.minimum(1.0, rows @ scaling.units)
-        is_on = xp.all(residual <= 4 * x.size * EPS * terms + ROUNDING_SHARE * allowed)
+        is_on = xp.all(residual <= x.size * ROUNDING * terms + ROUNDING_SHARE * allowed)
         is_inconsistent = xp.any(xp.abs(flat.residual(restored)) > np.sqrt(EPS) * terms + allowed)
         error = error + xp.where(is_on, 0.0, xp.max(residual))
     site = Site(cuts.tag[top], cuts.point[top])

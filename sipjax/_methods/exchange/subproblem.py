@@ -10,7 +10,7 @@ from ..._qp.interface import QP, QPSolution
 from ..._qp.interior import solve_interior
 from ..._run import xp
 from .control import MAX_FORCE, MAX_MARGIN, Control, Forecast
-from .cuts import EPS, HUGE
+from .cuts import EPS, HUGE, ROUNDING
 from .model import Model
 from .plan import Plan
 from .pool import Duals
@@ -37,6 +37,9 @@ _FAR = 1e7
 _CRAMPED_FORCE, _CRAMPED_MARGINS = 1e6, 10.0
 """Without a strictly feasible point, multipliers grow past the first, or rows give way by up to
 the second. More than that is no lack of room, but a contradiction."""
+
+_FIRST_FORCE = 10.0
+"""An interior method that starts from larger multipliers is slow to shed them."""
 
 _SETTLED = 1e-5
 """Multipliers and derivatives need a last step that changes the slopes by less than this share."""
@@ -89,7 +92,7 @@ def _pose(plan: Plan, model: Model, hessian: Array, control: Control) -> _Posed:
     if tangent is not None:
         hessian = hessian + (np.eye(size) - tangent)
     # Raising the diagonal by its rounding error keeps the matrix positive in any coordinates.
-    hessian = hessian * (1 + 4 * size * EPS * np.eye(size))
+    hessian = hessian * (1 + size * ROUNDING * np.eye(size))
     if plan.objective_tag is not None:
         column = xp.where(rows.is_objective, -model.rate, 0.0)
         slopes, norms = xp.concatenate([slopes, column[:, None]], axis=1), xp.hypot(norms, column)
@@ -145,7 +148,7 @@ def _interior(qp: QP, model: Model, control: Control, guess: Duals, force: Array
     )
     found = solve_interior(
         posed,
-        QPSolution(xp.zeros(len(factor)), xp.minimum(guess.multipliers, 10.0), xp.int32(0)),
+        QPSolution(xp.zeros(len(factor)), xp.minimum(guess.multipliers, _FIRST_FORCE), xp.int32(0)),
         control.accuracy / model.rate,
         scale=xp.maximum(model.violation, control.expected / model.rate),
         relative_tol=_INEXACT,

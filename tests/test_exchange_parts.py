@@ -1,0 +1,105 @@
+"""The parts of the exchange method, each alone."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sipjax as sip
+from sipjax._methods.exchange.bound import _least_correction
+from sipjax._methods.exchange.control import NEAR, Outcome, next_radius
+from sipjax._methods.exchange.cuts import start_cuts
+from sipjax._methods.exchange.plan import Plan
+from sipjax._methods.exchange.scaling import make_scaling
+from sipjax._model.flat import flatten
+from sipjax._model.lifting import lift, lift_point
+from sipjax._qp.active_set import solve_active_set
+from sipjax._qp.interface import QP
+
+pytestmark = pytest.mark.usefixtures("at_once")
+
+
+def plan_of(problem, size):
+    return Plan.of(lift(flatten(problem, np.zeros(size), ())[0]), sip.Exchange())
+
+
+def minimax(units):
+    def error(x, t):
+        return jnp.abs(jnp.exp(t) - jnp.polyval(x[:-1] / units[:-1], t)) - x[-1] / units[-1]
+
+    return sip.Problem(lambda x: x[-1] / units[-1], [sip.ForAll(sip.Interval(0, 1), error)])
+
+
+def planted_qp():
+    rng = np.random.default_rng(0)
+    rows, x = rng.normal(size=(30, 6)), rng.normal(size=6)
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    multipliers = np.r_[1.0, 2.0, 0.1, np.zeros(27)]
+    limits = rows @ x + np.where(np.arange(30) == 7, 0.01, 3 * (multipliers == 0))
+    return QP(np.eye(6), -x - multipliers @ rows, rows, limits), x, multipliers
+
+
+@pytest.mark.parametrize(("held", "systems"), [([0, 1, 2], 1), ([0, 1], 2), ([0, 1, 2, 7], 2)])
+def test_newtons_step_corrects_one_wrong_row(held, systems):
+    qp, x, multipliers = planted_qp()
+    found, is_solved = solve_active_set(qp, 1.0 * np.isin(np.arange(30), held), 1.0, 1e-12)
+    assert is_solved
+    assert found.iterations == systems
+    np.testing.assert_allclose(found.x, x, atol=1e-12)
+    np.testing.assert_allclose(found.multipliers, multipliers, atol=1e-12)
+
+
+def test_newtons_step_declines_contradictory_rows():
+    qp = QP(np.eye(2), np.zeros(2), np.array([[1.0, 0], [-1, 0]]), -np.ones(2))
+    assert not solve_active_set(qp, np.array([1.0, 0]), 1.0, 1e-12)[1]
+
+
+def test_the_start_has_both_sides_of_an_abs_at_each_point():
+    cuts = start_cuts(plan := plan_of(minimax(np.ones(4)), 4), np.zeros(4))[: plan.grid_cuts]
+    x, t = np.array([0.3, -2.0, 4.0, 0.1]), cuts.point[:, 0]
+    highest = cuts.at(x, np.ones(4)).reshape(2, -1).max(axis=0)
+    exact = np.abs(np.exp(t) - np.polyval(x[:-1], t)) - x[-1]
+    np.testing.assert_allclose(highest, exact[: len(highest)], atol=1e-12)
+
+
+def test_units_follow_those_of_the_variables():
+    def units_found(units):
+        plan, x = plan_of(minimax(units), 4), np.zeros(4)
+        slope, most = np.r_[0, 0, 0, 1 / units[-1]], np.full(4, np.inf)
+        return make_scaling(plan, x, 1.0, slope, start_cuts(plan, x), most).units / units
+
+    np.testing.assert_allclose(
+        units_found(10.0 ** np.r_[-9, 0, 12, 3]), units_found(np.ones(4)), 0.2
+    )
+
+
+def test_lifting_keeps_the_objective_and_meets_its_own_rows():
+    problem = sip.Problem(lambda x: jnp.abs(x - 1).sum() + jnp.maximum(x, 0).sum(), [])
+    lifted, x = plan_of(problem, 3).flat, np.array([-2.0, 0.5, 3.0])
+    point = lift_point(lifted, x)
+    np.testing.assert_allclose(point, [*x, 3, 0.5, 2, 0, 0.5, 3])
+    assert lifted.fun(point) == 9
+    assert np.max(lifted.families[-1].member(0)[0](point, np.zeros(()))) == 0
+
+
+@pytest.mark.parametrize("heavy", [0, 4, 9])
+def test_the_correction_cancels_a_slope_however_the_rows_are_split(heavy):
+    rng = np.random.default_rng(1)
+    pulls, residual, hessian = rng.normal(size=(9, 5)), rng.normal(size=5), np.zeros((5, 5))
+    changes = _least_correction(hessian, pulls, residual, heavy)[1]
+    np.testing.assert_allclose(changes, np.linalg.lstsq(pulls.T, -residual)[0], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("actual", "is_serious", "length", "cut_error", "change"),
+    [
+        pytest.param(1.0, True, 1.0, 0.0, 1, id="a good step"),
+        pytest.param(0.1, True, 1.0, 0.0, 0, id="a fair step"),
+        pytest.param(-1.0, False, 1.0, 1.0, 0, id="a null step whose cut mends the model"),
+        pytest.param(-1.0, False, 1.0, 1e3, -1, id="a null step whose cut is remote"),
+        pytest.param(0.1, True, 2 * NEAR, 0.0, -1, id="a long step that was only fair"),
+    ],
+)
+def test_the_trust_region(actual, is_serious, length, cut_error, change):
+    outcome = Outcome(1.0, actual, np.bool_(is_serious), np.bool_(is_serious), 2 * length)
+    radius = next_radius(outcome, length, np.float64(cut_error), np.False_)
+    assert np.sign(radius - outcome.radius) == change
