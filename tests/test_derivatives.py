@@ -193,3 +193,14 @@ def test_optax_finds_the_best_breakpoint():
         update, state = optimizer.update(slope(breakpoint_), state)
         breakpoint_ = optax.apply_updates(breakpoint_, update)
     assert breakpoint_ == pytest.approx(0.5, abs=1e-6)
+
+
+def test_a_curved_kink_against_central_differences():
+    def higher(x, p):
+        return jnp.maximum((x[0] - p) ** 2 + x[1] ** 2, 2 * (x[0] + 1) ** 2 + (x[1] - 1) ** 2)
+
+    def minimizer(p):
+        return sip.solve(Problem(higher, []), np.zeros(2), args=(p,), tol=1e-13).x
+
+    differences = (minimizer(2.01) - minimizer(1.99)) / 0.02
+    np.testing.assert_allclose(jax.jacfwd(minimizer)(2.0), differences, atol=2e-5)

@@ -324,7 +324,7 @@ def test_bounds_over_boxes_of_several_dimensions_hold_on_the_set(index_set):
         )
         # Points at or near a corner of their box, where a bound that is too low shows first.
         below, above = rng.choice([0, 1], (2, *t.shape)) * 10.0 ** rng.uniform(-9, -0.5, 40)
-        evaluator = Evaluator(flat.families[0].member(0)[0], constant(x))
+        evaluator = Evaluator(flat.families[0].member(0)[0].body(), constant(x))
         upper = survey(evaluator, domain, t - below, t + above).upper
         finite.extend(np.isfinite(upper))
         for point, bound in zip(t.T[upper < np.inf], upper[upper < np.inf], strict=True):
