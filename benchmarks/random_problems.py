@@ -42,7 +42,9 @@ def main():
     tally = collections.Counter()
     for position in options.templates:
         template = TEMPLATES[position]
-        draws, results = template.solve_many([options.seed, position], options.each, options.units)
+        draws, results = template.solve_many(
+            [options.seed, position], options.each, options.units, compile=False
+        )
         notes = []
         for number, (data, result) in enumerate(zip(draws, results, strict=True)):
             outcome = str(result.status)

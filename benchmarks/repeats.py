@@ -1,5 +1,6 @@
 """The total time of a loop of solves under each value of `compile`, each in a new process."""
 
+import functools
 import json
 import subprocess
 import sys
@@ -9,20 +10,17 @@ import numpy as np
 import sipjax as sip
 
 from .measure import header, row, timed
-from .sweeps import N, make_problem
 
 COUNTS = 1, 10, 100, 1_000, 10_000
-MOST_UNCOMPILED = 1_000
+MOST_UNCOMPILED = 100
 """Each of these takes the same time, so the total for more is scaled from it."""
 
 
 def totals(compile):
-    def solve(rho):
-        return sip.solve(make_problem(rho), np.zeros(N), compile=compile)
-
+    example = sip.problems.bank("ar1", 10)
+    solve = functools.partial(sip.solve, example.problem, example.x0, compile=compile)
     count = MOST_UNCOMPILED if compile is False else COUNTS[-1]
-    rhos = np.random.default_rng(0).uniform(0.5, 0.95, count)
-    sums = np.cumsum([timed(lambda rho=rho: solve(rho))[0] for rho in rhos])
+    sums = np.cumsum([timed(solve)[0] for _ in range(count)])
     return [sums[min(each, count) - 1] * max(1, each / count) for each in COUNTS]
 
 

@@ -12,6 +12,9 @@ import numpy as np
 
 from .meter import METER
 
+_MANY_ENTRIES = 100_000
+"""Past this, leaving out the empty rows of a matrix saves more than finding them costs."""
+
 _SMALL_TRIANGLE = 64
 """Up to this size, all the general solves of a run cost less than importing SciPy's triangular."""
 
@@ -81,6 +84,9 @@ def top_k(array: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def weighted_gram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    if rows.size > _MANY_ENTRIES:
+        is_used = (weights != 0) & rows.any(axis=1)
+        rows, weights = rows[is_used], weights[is_used]
     scaled = rows * np.sqrt(weights)[:, None]
     return scaled.T @ scaled  # NumPy sees the symmetry, and does half the work.
 

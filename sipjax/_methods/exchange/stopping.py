@@ -107,6 +107,8 @@ def is_due(
     is_ready = center.is_verified & (here.is_strict | is_excused) & (gap <= goal)
     # At the tip of a cone the slopes never settle.
     is_ready &= forecast.is_settled | (progress.idle_steps > 2 * _PATIENCE)
+    # The target is half of the gap that is due. The bound's own error may take the rest.
+    goal = xp.maximum(goal, 2 * (1 - ROUNDING_SHARE) * control.target)
     return goal, is_ready, is_ready | ~is_patient
 
 
