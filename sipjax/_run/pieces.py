@@ -23,7 +23,7 @@ from .translate import MutableArrayError, Translation, as_host
 
 _PRICE_PER_OPERATION = 700
 _PRICE_PER_PROGRAM = 20_000
-"""Tracing and compiling take as long as this much work, measured by benchmarks/repeats.py."""
+"""Tracing and compiling take about as long as this much work. benchmarks/repeats.py checks it."""
 
 _WORK_PER_CALL = 30
 """What a call still costs once it is compiled."""
