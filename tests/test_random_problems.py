@@ -78,3 +78,11 @@ def test_scaling_shifting_and_permuting_leave_the_answer(seed):
     assert after.success
     assert after.fun == pytest.approx(float(before.fun), rel=1e-8, abs=1e-8)
     assert template.fault(data, np.asarray(after.x)[order], after.fun, 1e-8) is None
+
+
+def test_newton_steps_on_a_linear_problem_do_not_cycle():
+    template, rng = Template("interval", 2, "none", "none", False), np.random.default_rng([2, 0])
+    data = [template.draw(rng, 6) for _ in range(3)][-1]
+    result = sip.solve(template.problem(data), data["x0"])
+    assert result.success
+    assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None

@@ -21,6 +21,9 @@ _FIRST_RADIUS, _FIRST_RADIUS_IF_LINEAR = 10.0, 1e6
 _SUFFICIENT = 1e-2
 """The share of the predicted reduction that moves the center."""
 
+_TRUSTED_STEPS = 16
+"""Untested steps can cycle, so a linear problem gets only this many. Most are solved by then."""
+
 _FORESEEN = 10.0
 """Far up an exponential every cut is near. So a slope counts only up to this many times the
 center's, when a value is turned into a distance."""
@@ -75,7 +78,8 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     # A linear problem's steps need no test, as in Remez's method, unless they go far.
     is_near = fraction * forecast.length <= NEAR
     reference = xp.where(is_near, xp.nanmax(merits), merits[0])
-    is_enough = (plan.is_linear & is_near) | (reference - merit >= _SUFFICIENT * predicted - noise)
+    is_trusted = plan.is_linear & is_near & (old.steps < _TRUSTED_STEPS)
+    is_enough = is_trusted | (reference - merit >= _SUFFICIENT * predicted - noise)
     is_serious, actual = is_finite & is_enough, xp.where(is_finite, merits[0] - merit, -np.inf)
     outcome = Outcome(
         predicted=predicted,
