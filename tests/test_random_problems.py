@@ -86,3 +86,13 @@ def test_newton_steps_on_a_linear_problem_do_not_cycle():
     result = sip.solve(template.problem(data), data["x0"])
     assert result.success
     assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
+
+
+def test_a_cut_has_the_value_of_its_own_point():
+    """On rows this uneven, a climb ends at a point well below the highest value that it saw."""
+    template, rng = TEMPLATES[4], np.random.default_rng([4, 14])
+    data = [template.draw(rng, 6) for _ in range(6)][-1]
+    result = sip.solve(template.problem(data), data["x0"])
+    assert result.success
+    assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
+    assert template.bound_fault(data, result.lower_bound) is None

@@ -34,16 +34,23 @@ class Bends(NamedTuple):
     tracks: Array
 
 
-def slopes_and_bends(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Array, Bends]:
+def slopes_and_bends(
+    family: Family, grid: Grid, x: Array, peaks: Peaks
+) -> tuple[Array, Array, Bends]:
+    """The value and slope at each peak's point, where its climb may not have evaluated g."""
     if isinstance(family.example_set, Interval):
         return _on_interval(family, grid, x, peaks)
-    slopes, count = tangents(family, x, peaks)[1], len(peaks.values)
+    (values, slopes), count = tangents(family, x, peaks), len(peaks.values)
     if grid.dimension and grid.is_searched:
-        return slopes, _on_region(family, x, peaks)
+        return values, slopes, _on_region(family, x, peaks)
     if grid.dimension and isinstance(family.example_set, Ball):
-        return slopes, Bends(*bends_on_ball(family, x, peaks))
+        return values, slopes, Bends(*bends_on_ball(family, x, peaks))
     rows = count, family.example_set.shape[0] if grid.dimension else 0
-    return slopes, Bends(xp.zeros((*rows, x.size)), xp.zeros(rows), xp.zeros((*rows, rows[1])))
+    return (
+        values,
+        slopes,
+        Bends(xp.zeros((*rows, x.size)), xp.zeros(rows), xp.zeros((*rows, rows[1]))),
+    )
 
 
 def no_bends(family: Family, grid: Grid, variables: int) -> Bends:
@@ -70,7 +77,7 @@ def _moved_in_region(family: Family, peaks: Peaks, steps: Array) -> Array:
     return jax.vmap(moved)(peaks.member, peaks.points, steps)
 
 
-def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Array, Bends]:
+def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Array, Array, Bends]:
     """Differences in t cost no more than derivatives, and make nothing of a kink or an end."""
     interval, t = family.sets(peaks.member), peaks.points
     below, above = t - interval.lo, interval.hi - t
@@ -87,7 +94,7 @@ def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Ar
     span = xp.where(is_smooth, xp.sqrt(drop), 0.0)[:, None]
     weight = xp.where(span > 0, 1 / span, 0.0)
     factors = weight * (slopes[2] - slopes[0]) / 2
-    return slopes[1], Bends(factors[:, None], span, (weight * spacing[:, None])[:, None])
+    return values[1], slopes[1], Bends(factors[:, None], span, (weight * spacing[:, None])[:, None])
 
 
 @staged

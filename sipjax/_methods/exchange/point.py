@@ -41,7 +41,7 @@ def examine(
     plan: Plan, x: Array, fine: Array, tols: Array, noises: Array, seeds: Sequence[Peaks | None]
 ) -> tuple[Point, Fault]:
     """`tols` and `noises` have an entry for each slot, and `seeds` for each part."""
-    groups, bends = [], []
+    groups, bends, is_verified = [], [], fine
     for part, seed in zip(plan.parts, seeds, strict=True):
         tol = xp.min(xp.where(tols[part.slots] > 0, tols[part.slots], np.inf))
         peaks = search(
@@ -54,7 +54,12 @@ def examine(
             noise=xp.max(noises[part.slots]),
             seeds=seed,
         )
-        slopes, bend = slopes_and_bends(part.family, part.grid, x, peaks)
+        values, slopes, bend = slopes_and_bends(part.family, part.grid, x, peaks)
+        # A cut must not lie above g at its own point, nor hide a violation that the climb saw.
+        values = xp.fmin(peaks.values, xp.where(xp.isfinite(peaks.values), values, np.nan))
+        if part.first_tag != plan.objective_tag:
+            is_verified = is_verified & ~xp.any((peaks.values > tol) & (values <= 0))
+        peaks = peaks._replace(values=values)
         groups.append(make_cuts(plan, part, x, peaks, slopes))
         bends.append(bend._replace(factors=xp.where(bend.factors**2 < HUGE, bend.factors, 0.0)))
     cuts, fun = join(*groups), plan.flat.fun(x)
@@ -68,4 +73,4 @@ def examine(
     site = Site(xp.where(severity[worst] > 0, cuts.tag[worst], EMPTY), cuts.point[worst])
     fault = Fault(reasons[xp.where(xp.abs(fun) < HUGE, severity[worst], 2)], site)
     is_kept = sound & (fault.reason == Reason.RUNNING)
-    return Point(x, fun, cuts.only(is_kept), tuple(bends), fine), fault
+    return Point(x, fun, cuts.only(is_kept), tuple(bends), is_verified), fault
