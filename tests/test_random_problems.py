@@ -18,6 +18,15 @@ TEMPLATES = [
 ]
 
 
+def assert_last_draw_is_solved(template, seed, draws):
+    rng = np.random.default_rng(seed)
+    data = [template.draw(rng, 6) for _ in range(draws)][-1]
+    result = sip.solve(template.problem(data), data["x0"])
+    assert result.success
+    assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
+    assert template.bound_fault(data, result.lower_bound) is None
+
+
 @pytest.mark.parametrize("template", TEMPLATES, ids=str)
 def test_planted_optima_are_found_and_survive_a_dense_check(template):
     for data, result in zip(*template.solve_many(seed=1, count=8, units=6), strict=True):
@@ -45,20 +54,12 @@ def test_a_solve_that_is_cut_short_has_no_false_bound(max_steps):
 
 
 def test_the_bound_allows_for_rounding_far_out_on_a_level_face():
-    template, rng = TEMPLATES[3], np.random.default_rng([0, 2])
-    data = [template.draw(rng, 6) for _ in range(22)][-1]
-    result = sip.solve(template.problem(data), data["x0"])
-    assert result.success
-    assert template.bound_fault(data, result.lower_bound) is None
+    assert_last_draw_is_solved(TEMPLATES[3], [0, 2], 22)
 
 
 def test_the_bound_does_not_move_a_peak_out_of_its_set():
     """Two active points are next to a corner, where a Newton step would carry one outside."""
-    template, rng = Template("box", 6, "none", "none", False), np.random.default_rng([0, 9])
-    data = [template.draw(rng, 6) for _ in range(91)][-1]
-    result = sip.solve(template.problem(data), data["x0"])
-    assert result.success
-    assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
+    assert_last_draw_is_solved(Template("box", 6, "none", "none", False), [0, 9], 91)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -81,18 +82,9 @@ def test_scaling_shifting_and_permuting_leave_the_answer(seed):
 
 
 def test_newton_steps_on_a_linear_problem_do_not_cycle():
-    template, rng = Template("interval", 2, "none", "none", False), np.random.default_rng([2, 0])
-    data = [template.draw(rng, 6) for _ in range(3)][-1]
-    result = sip.solve(template.problem(data), data["x0"])
-    assert result.success
-    assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
+    assert_last_draw_is_solved(Template("interval", 2, "none", "none", False), [2, 0], 3)
 
 
 def test_a_cut_has_the_value_of_its_own_point():
     """On rows this uneven, a climb ends at a point well below the highest value that it saw."""
-    template, rng = TEMPLATES[4], np.random.default_rng([4, 14])
-    data = [template.draw(rng, 6) for _ in range(6)][-1]
-    result = sip.solve(template.problem(data), data["x0"])
-    assert result.success
-    assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
-    assert template.bound_fault(data, result.lower_bound) is None
+    assert_last_draw_is_solved(TEMPLATES[4], [4, 14], 6)
