@@ -20,7 +20,7 @@ _ROUGH, _FINE = 1e-5, 1e-10
 class Point(NamedTuple):
     """`cuts` has a cut at each peak, and `bends` an entry for each part.
 
-    `is_verified` says that the fine grids were searched.
+    `is_verified` says that the fine grids were searched, and that no cut hides a violation.
     """
 
     x: Array
