@@ -82,7 +82,7 @@ def test_the_curvature_on_a_ball_is_that_of_the_norm():
 
     family, grid, peaks = peaks_of(sip.Ball(B, 0.7), g, X)
     with running(False):
-        (factors,) = slopes_and_bends(family, grid, X, peaks)[1].factors
+        (factors,) = slopes_and_bends(family, grid, X, peaks)[2].factors
     a = A @ X + B
     expected = 0.7 / np.linalg.norm(a) * A.T @ (np.eye(3) - np.outer(a, a) / (a @ a)) @ A
     np.testing.assert_allclose(factors.T @ factors, expected, atol=1e-12)
