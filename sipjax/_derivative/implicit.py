@@ -21,7 +21,7 @@ _RANK_TOLERANCE = 1e-8
 
 def minimizer(x: PyTree, flat: Flat, solution: Solution, success: Array) -> PyTree:
     """`x` again, as a function of `flat`. Nothing runs until it is differentiated."""
-    whole = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+    whole = flat.outline.layout.ravel(x)
     known = solution, jnp.where(success, 1.0, jnp.nan)
     whole = _minimizer(
         _as_solved(flat, solution), known, jnp.pad(whole, (0, solution.x.size - flat.size))

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -29,7 +28,7 @@ def confirmed(flat: Flat, result: Result) -> Result:
 def _confirm(
     flat: Flat, tree: Array, violation: Array, touches: list[Touches], claim: Verdict
 ) -> Verdict:
-    x = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    x = flat.outline.layout.ravel(tree)
     slack = xp.maximum(violation, 0.0)
 
     def disputed() -> Verdict:

@@ -18,7 +18,8 @@ class Active(NamedTuple):
     """The points at which one constraint binds, their multipliers, and which entry of g binds.
 
     Binding points come first, and padding has multiplier zero. An Inequality or Equality has one
-    multiplier for each entry of its function, and points with no coordinates.
+    multiplier for each entry of its function, and points with no coordinates. A complex Equality
+    has complex multipliers m, which add `real(conj(m) @ h)` to the Lagrangian.
     """
 
     points: Array
@@ -51,16 +52,17 @@ class _Group(eqx.Module):
 class Contacts(eqx.Module):
     groups: tuple[_Group, ...]
     equality_multipliers: Array
-    equality_sizes: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    equalities: tuple[tuple[int, int, bool], ...] = eqx.field(static=True)
+    """For each: its position among the constraints, its real rows, and whether it is complex."""
 
     @classmethod
     def of(cls, flat: Flat, touches: Sequence[Touches], equality_multipliers: Array) -> "Contacts":
         """`equality_multipliers` has one entry for each row of `flat.residual`."""
-        sizes = (h.program.size for h in flat.equalities)
+        owned = zip(flat.outline.equality_owners, flat.equalities, strict=True)
         return cls(
             tuple(map(_Group.of, flat.families, touches)),
             equality_multipliers,
-            tuple(zip(flat.outline.equality_owners, sizes, strict=True)),
+            tuple((owner, h.program.size, h.is_complex) for owner, h in owned),
         )
 
     def by_constraint(self, count: int) -> tuple[Active, ...]:
@@ -68,8 +70,11 @@ class Contacts(eqx.Module):
         axis = self.equality_multipliers.ndim - 1
         parts: list[list[Active]] = [[] for _ in range(count)]
         start, on_rows = 0, xp.asarray(self.equality_multipliers)
-        for owner, size in self.equality_sizes:
-            parts[owner].append(_plain(xp, on_rows[..., start : start + size]))
+        for owner, size, is_complex in self.equalities:
+            rows = on_rows[..., start : start + size]
+            if is_complex:
+                rows = rows[..., : size // 2] + 1j * rows[..., size // 2 :]
+            parts[owner].append(_plain(xp, rows))
             start += size
         for group in self.groups:
             touches = Touches(*map(xp.asarray, group.touches))

@@ -136,7 +136,8 @@ def flatten(
     for constraint, text in zip(problem.constraints, labels, strict=True):
         function = constraint.h if isinstance(constraint, Equality) else constraint.g
         t_shape = constraint.index_set.shape if isinstance(constraint, ForAll) else None
-        requests.append(Request(function, t_shape, "constraint", text))
+        role: Any = "equality" if isinstance(constraint, Equality) else "constraint"
+        requests.append(Request(function, t_shape, role, text))
     objective, *traces = trace_all(requests, layout, args, may_reuse=not for_proof)
 
     lower = layout.broadcast(problem.bounds[0], -np.inf, "The lower bound")

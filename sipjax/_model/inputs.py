@@ -22,22 +22,25 @@ def require_x64() -> None:
         )
 
 
-def as_floats(value: Any, name: str) -> Floats:
+def as_floats(value: Any, name: str, *, may_be_complex: bool = False) -> Floats:
     """Copy known values into NumPy, so that stating a problem starts no JAX backend."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if may_be_complex and array.dtype.kind == "c":
+            return array.astype(np.complex128)
         if value is None or array.dtype.kind in "cSUMm":
             raise TypeError
         return array.astype(np.float64)
     except (TypeError, ValueError):
+        number = "number" if may_be_complex else "real number"
         raise TypeError(
-            f"{name} must be a real number or a rectangular array of real numbers, "
+            f"{name} must be a {number} or a rectangular array of {number}s, "
             f"not {_abridged(value)}."
         ) from None
 
 
-def as_finite(value: Any, name: str) -> Floats:
-    array = as_floats(value, name)
+def as_finite(value: Any, name: str, *, may_be_complex: bool = False) -> Floats:
+    array = as_floats(value, name, may_be_complex=may_be_complex)
     if not is_traced(array) and not np.isfinite(array).all():
         position = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         where = f" at index {position[0] if array.ndim == 1 else position}" if position else ""
@@ -65,16 +68,18 @@ def is_number_list(value: Any) -> bool:
 def as_data(tree: PyTree, name: str) -> PyTree:
     """Convert parameters. Integer arrays stay integer, because they may serve as indices."""
 
+    def widen(leaf: Any) -> Any:
+        return as_floats(leaf, name, may_be_complex=True)
+
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array):
-            if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype == np.float64:
-                return leaf
-            return as_floats(leaf, name)
+            is_wide = leaf.dtype in (np.float64, np.complex128)
+            return leaf if is_wide or not jnp.issubdtype(leaf.dtype, jnp.inexact) else widen(leaf)
         if is_number_list(leaf) or isinstance(leaf, float):
-            return as_floats(leaf, name)
+            return widen(leaf)
         if hasattr(leaf, "__array__"):
             array = np.asarray(leaf)
-            return as_floats(array, name) if array.dtype.kind in "fO" else array
+            return widen(array) if array.dtype.kind in "fcO" else array
         return leaf
 
     return jax.tree.map(convert, tree, is_leaf=is_number_list)

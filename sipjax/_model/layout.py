@@ -1,4 +1,4 @@
-"""Between the user's pytree x and one flat vector."""
+"""Between the user's pytree x and one flat real vector."""
 
 import dataclasses
 import math
@@ -15,19 +15,33 @@ from .limits import MAX_VARIABLES
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """A leaf whose position is in `complex_leaves` is stored as its real, then imaginary parts."""
+
     treedef: Any
     shapes: tuple[tuple[int, ...], ...]
+    complex_leaves: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        sizes = list(map(math.prod, self.shapes))
+        return sum(sizes) + sum(sizes[position] for position in self.complex_leaves)
+
+    def ravel(self, x: PyTree) -> Floats:
+        parts = []
+        for position, leaf in enumerate(jax.tree.leaves(x)):
+            parts += [leaf.real, leaf.imag] if position in self.complex_leaves else [leaf]
+        return _concatenate(parts)
 
     def unravel(self, x: Floats) -> PyTree:
-        leaves, start = [], 0
-        for shape in self.shapes:
-            stop = start + math.prod(shape)
-            leaves.append(x[start:stop].reshape(shape))
-            start = stop
+        """Leading axes of `x` become those of each leaf."""
+        leaves, stop = [], 0
+        for position, shape in enumerate(self.shapes):
+            start, stop = stop, stop + math.prod(shape)
+            leaf = x[..., start:stop]
+            if position in self.complex_leaves:
+                start, stop = stop, stop + math.prod(shape)
+                leaf = leaf + 1j * x[..., start:stop]
+            leaves.append(leaf.reshape(x.shape[:-1] + shape))
         return jax.tree.unflatten(self.treedef, leaves)
 
     def broadcast(self, bound: PyTree, absent: float, name: str) -> Floats:
@@ -37,40 +51,52 @@ class Layout:
         if isinstance(bound, tuple) and jax.tree_util.treedef_is_leaf(self.treedef):
             bound = _concatenate([absent if item is None else item for item in bound])
         template = self.unravel(np.zeros(self.size))
+        pairs: list[tuple[Floats, list[np.ndarray]]] = []
         try:
-            filled = jax.tree.map(
-                lambda value, part: _concatenate(
-                    [_spread(absent if value is None else value, z) for z in jax.tree.leaves(part)]
-                ),
+            jax.tree.map(
+                lambda value, part: pairs.append((value, jax.tree.leaves(part))),
                 bound,
                 template,
                 is_leaf=lambda node: node is None,
             )
+            filled = [_spread(value, zeros, absent) for value, part in pairs for zeros in part]
         except (ValueError, TypeError):
             raise ValueError(
                 f"{name} has shape {jax.tree.map(np.shape, bound)}, but x has shape "
                 f"{jax.tree.map(np.shape, template)}. Give bounds as (lower, upper), each a "
                 "scalar or shaped like x."
             ) from None
-        return _concatenate(jax.tree.leaves(filled))
+        for value, part in pairs:
+            is_for_complex = value is not None and part and all(map(np.iscomplexobj, part))
+            if is_for_complex and (is_traced(value) or np.any(value != absent)):
+                raise ValueError(
+                    f"{name} is given for a complex leaf of x, and complex numbers have no order. "
+                    "Give None there, and put an Inequality on its abs, real or imag."
+                )
+        return _concatenate(filled)
 
 
 def ravel(x: PyTree, name: str) -> tuple[Floats, Layout]:
     leaves, treedef = jax.tree.flatten(x, is_leaf=is_number_list)
-    arrays = [as_finite(leaf, name) for leaf in leaves]
-    layout = Layout(treedef, tuple(array.shape for array in arrays))
+    arrays = [as_finite(leaf, name, may_be_complex=True) for leaf in leaves]
+    complex_leaves = tuple(i for i, array in enumerate(arrays) if array.dtype.kind == "c")
+    layout = Layout(treedef, tuple(array.shape for array in arrays), complex_leaves)
     if not 0 < layout.size <= MAX_VARIABLES:
+        entries = "real and imaginary parts" if complex_leaves else "entries"
         raise ValueError(
-            f"{name} has {layout.size:,} entries. sipjax's methods are dense, and take between "
+            f"{name} has {layout.size:,} {entries}. sipjax's methods are dense, and take between "
             f"1 and {MAX_VARIABLES:,} variables."
         )
-    return _concatenate(arrays), layout
+    return layout.ravel(arrays), layout
 
 
-def _spread(value: Floats, zeros: np.ndarray) -> Floats:
+def _spread(value: Floats, zeros: np.ndarray, absent: float) -> Floats:
+    """A bound on one leaf. A complex leaf has none."""
     if np.broadcast_shapes(np.shape(value), zeros.shape) != zeros.shape:
         raise ValueError
-    return value + zeros
+    if np.iscomplexobj(zeros):
+        return np.full(2 * zeros.size, absent)
+    return (absent if value is None else value) + zeros
 
 
 def _concatenate(arrays: list[Floats]) -> Floats:

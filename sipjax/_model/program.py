@@ -74,13 +74,17 @@ class Damping(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """A function of the flat x and one t that returns a vector, times its `damping` if called."""
+    """A function of the flat x and one t that returns a vector, times its `damping` if called.
+
+    If the user's function `is_complex`, the vector holds its real and then its imaginary parts.
+    """
 
     program: Program = dataclasses.field(metadata={"static": True})
     arrays: tuple[Any, ...]
     scalars: Any
     args: tuple[Any, ...]
     damping: Damping | None = None
+    is_complex: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __call__(self, x: Any, t: Any = None) -> Array:
         return _evaluate(self, x, np.zeros(0) if t is None else t)

@@ -108,6 +108,45 @@ class Result(eqx.Module):
         """For each constraint, in order, where it binds and with what multipliers."""
         return self._contacts.by_constraint(len(self._labels))
 
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each member of a sweep, or one row. It needs pandas.
+
+        The columns are `fun`, `status` by name, `success`, `max_violation`, `lower_bound`,
+        `steps`, and one for each entry of `x`, such as `x[0]`, or `x.w[2, 1]` in a dictionary.
+        A batch with several axes gets a level of the index for each.
+
+        Examples:
+            >>> def above(level):
+            ...     line = sip.ForAll(sip.Interval(0, 1), lambda x, t: level * t - x[0])
+            ...     return sip.Problem(lambda x: x[0], [line])
+            >>> table = sip.sweep(above, np.array([1.0, 2.0]), np.zeros(1)).to_pandas()
+            >>> table[["status", "x[0]"]].round(6)
+               status  x[0]
+            0  SOLVED   1.0
+            1  SOLVED   2.0
+        """
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("Result.to_pandas needs pandas: pip install pandas.") from None
+        if is_traced(self):
+            raise TypeError("to_pandas needs known numbers. Call it outside jit, vmap and grad.")
+        batch = np.shape(self.fun)
+        columns = {
+            "fun": self.fun,
+            "status": [Status(code).name for code in np.ravel(np.asarray(self.status))],
+            "success": self.success,
+            "max_violation": self.max_violation,
+            "lower_bound": self.lower_bound,
+            "steps": self.stats.steps,
+        }
+        for path, leaf in jax.tree.leaves_with_path(self.x):
+            name, values = "x" + "".join(map(_key_name, path)), np.asarray(leaf)
+            for entry in np.ndindex(values.shape[len(batch) :]):
+                columns[name + (str(list(entry)) if entry else "")] = values[(..., *entry)]
+        index = pd.MultiIndex.from_product(list(map(range, batch))) if len(batch) > 1 else None
+        return pd.DataFrame({k: np.ravel(np.asarray(v)) for k, v in columns.items()}, index=index)
+
     def __repr__(self) -> str:
         return "\n".join(f"{name:>13}: {value}" for name, value in self._summary().items())
 
@@ -142,6 +181,11 @@ class Result(eqx.Module):
         if self.certificate is not None:
             summary["certificate"] = self.certificate.message
         return summary
+
+
+def _key_name(key: Any) -> str:
+    is_word = isinstance(key, jax.tree_util.DictKey) and isinstance(key.key, str)
+    return f".{key.key}" if is_word else str(key)
 
 
 def _is_one_value(array: Any) -> bool:

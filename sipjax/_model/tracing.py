@@ -31,7 +31,7 @@ class Request(NamedTuple):
 
     function: Function
     t_shape: tuple[int, ...] | None
-    role: Literal["objective", "constraint"]
+    role: Literal["objective", "constraint", "equality"]
     label: str
 
 
@@ -74,7 +74,7 @@ def _trace_each(
 
     reads = [[request[:3] for request in requests], fixed]
     found = fingerprint(reads, [layout.treedef, treedef]) if may_reuse else None
-    key = found and (found[0], layout.shapes, signature)
+    key = found and (found[0], layout.shapes, layout.complex_leaves, signature)
     traces = CACHE.get(key)
     if traces is None:
         traces = _trace_distinct(requests, layout, rebuild, signature)
@@ -100,9 +100,14 @@ def _trace_distinct(requests: Sequence[Request], *context: Any) -> list[Traced]:
 
 
 def _trace(request: Request, layout: Layout, rebuild: Function, signature: tuple) -> Traced:
+    is_complex = False
+
     def flat_function(x: jax.Array, t: jax.Array, *values: jax.Array) -> jax.Array:
+        nonlocal is_complex
         points = () if request.t_shape is None else (t,)
-        return _as_vector(_call(request, layout.unravel(x), *points, *rebuild(values)), request)
+        vector = _as_vector(_call(request, layout.unravel(x), *points, *rebuild(values)), request)
+        is_complex = jnp.iscomplexobj(vector)
+        return jnp.concatenate([vector.real, vector.imag]) if is_complex else vector
 
     x = jax.ShapeDtypeStruct((layout.size,), np.float64)
     t = jax.ShapeDtypeStruct((0,) if request.t_shape is None else request.t_shape, np.float64)
@@ -119,7 +124,7 @@ def _trace(request: Request, layout: Layout, rebuild: Function, signature: tuple
             "so the solve may stall. Remove the cast, or make its arrays float64.",
             stacklevel=7,
         )
-    return traced
+    return dataclasses.replace(traced, is_complex=is_complex)
 
 
 def _call(request: Request, *arguments: Any) -> Any:
@@ -151,9 +156,10 @@ def _as_vector(output: Any, request: Request) -> jax.Array:
     arrays = [jnp.ravel(jnp.asarray(leaf)) for leaf in leaves]
     if any(array.dtype == bool for array in arrays):
         raise TypeError(f"{request.label} returned a comparison. For a <= b, return a - b.")
-    if any(map(jnp.iscomplexobj, arrays)):
+    is_complex = any(map(jnp.iscomplexobj, arrays))
+    if is_complex and request.role != "equality":
         raise TypeError(f"{request.label} returned complex values. Take jnp.abs or jnp.real.")
-    vector = jnp.concatenate(arrays).astype(float)
+    vector = jnp.concatenate(arrays).astype(complex if is_complex else float)
     if request.role == "objective" and vector.size != 1:
         raise ValueError(
             f"{request.label} returned {vector.size} values. Return one scalar, such as their sum."

@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..._model.contacts import Contacts, Touches
@@ -64,12 +63,9 @@ def assemble(
 def _history(sampler: Sampler, entries: list[Entry]) -> History:
     layout = sampler.flat.outline.layout
     xs = np.reshape([entry.x for entry in entries], (len(entries), layout.size))
-    parts = np.split(xs, np.cumsum([math.prod(shape) for shape in layout.shapes])[:-1], axis=1)
-    leaves = [part.reshape(len(xs), *s) for part, s in zip(parts, layout.shapes, strict=True)]
     columns: Any = np.reshape([(e.fun, e.max_violation, e.mu) for e in entries], (-1, 3)).T
     length: Any = len(entries)
-    x = jax.tree.unflatten(layout.treedef, leaves)
-    return History(length, columns[0], columns[1], x, columns[2])
+    return History(length, columns[0], columns[1], layout.unravel(xs), columns[2])
 
 
 def _verdict(sampler: Sampler, reading: Reading, halt: Halt) -> Verdict:
