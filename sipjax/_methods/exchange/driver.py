@@ -8,69 +8,105 @@ import numpy as np
 from jax import Array
 
 from ... import _progress
-from ..._model.contacts import Contacts
+from ..._model.contacts import Contacts, Touches
 from ..._model.flat import Flat, input_fault
 from ..._model.lifting import lift, lift_point
 from ..._model.result import History, Result, Stats
-from ..._model.status import Reason
+from ..._model.status import Reason, Verdict
 from ..._oracle import Peaks, search
 from ..._run import portable, xp
 from ..._run.namespace import is_on_jax
 from ..solution import Solution
 from .options import Exchange
 from .plan import Plan
+from .scaling import make_scaling
 from .solution import read_solution
-from .state import State, Task, first_state
-from .step import advance
+from .state import Rules, State, Task, first_state
+from .step import advance, conclude, propose
+from .trial import judge
 from .verdict import reach_verdict
 
 Seeds = Sequence[Peaks | None] | None
 
 
+def _restate(flat: Flat, x0: Array) -> tuple[Flat, Array]:
+    lifted = lift(flat)
+    return lifted, lift_point(lifted, x0)
+
+
+def _report(
+    flat: Flat, plan: Plan, state: State, refused: Array
+) -> tuple[Solution, list[Touches], Verdict, Array]:
+    """The last entry says whether the lower bound stands."""
+    return *read_solution(plan, state), *reach_verdict(plan, state, refused)
+
+
+CONVEX = Rules(
+    restate=_restate,
+    begin=lambda task, state: state,
+    judge=judge,
+    renew=lambda task, old, center, leaving: (old.pool, leaving),  # A cut holds at every x.
+    scale=make_scaling,
+    propose=propose,
+    conclude=conclude,
+    report=_report,
+)
+
+
 def solve_exchange(
-    flat: Flat, x0: Array, tol: Array, seeds: Seeds, options: Exchange, max_steps: int
+    flat: Flat,
+    x0: Array,
+    tol: Array,
+    seeds: Seeds,
+    options: Exchange,
+    max_steps: int,
+    rules: Rules = CONVEX,
 ) -> tuple[Result, Solution]:
     """`seeds` are points, for each family, that every search starts from beside its grid."""
     given = flat, x0, tol, seeds
 
     def step(old: State) -> State:
-        state = _step(given, old, options=options)
+        state = _step(given, old, options=options, rules=rules)
         if not is_on_jax():
             fun = state.center.fun
             _progress.show_step(state.steps, fun, xp.abs(state.proposal.forecast.change))
         return state
 
-    first = _start(given, options=options, max_steps=max_steps)
+    first = _start(given, options=options, rules=rules, max_steps=max_steps)
     last = xp.while_loop(lambda state: state.reason == Reason.RUNNING, step, first)
-    return _finish(given, last, options=options)
+    return _finish(given, last, options=options, rules=rules)
 
 
-def _task(given: tuple[Flat, Array, Array, Seeds], options: Exchange) -> Task:
+def _task(given: tuple[Flat, Array, Array, Seeds], options: Exchange, rules: Rules) -> Task:
     flat, x0, tol, seeds = given
-    plan = Plan.of(lift(flat), options)
-    start = lift_point(plan.flat, xp.clip(x0, flat.lower, flat.upper))
-    return Task(plan, start, tol, [*(seeds or ()), *[None] * len(plan.parts)][: len(plan.parts)])
+    restated, start = rules.restate(flat, xp.clip(x0, flat.lower, flat.upper))
+    plan = Plan.of(restated, options)
+    seeds = [*(seeds or ()), *[None] * len(plan.parts)][: len(plan.parts)]
+    return Task(plan, start, tol, seeds, rules)
 
 
 @portable
-def _start(given: Any, *, options: Exchange, max_steps: int) -> State:
-    return first_state(_task(given, options), max_steps, input_fault(*given[:2])[0])
+def _start(given: Any, *, options: Exchange, rules: Rules, max_steps: int) -> State:
+    task = _task(given, options, rules)
+    return rules.begin(task, first_state(task, max_steps, input_fault(*given[:2])[0]))
 
 
 @portable
-def _step(given: Any, state: State, *, options: Exchange) -> State:
-    new = advance(_task(given, options), state)
+def _step(given: Any, state: State, *, options: Exchange, rules: Rules) -> State:
+    new = advance(_task(given, options, rules), state)
     return jax.tree.map(lambda a, b: xp.asarray(a, b.dtype), new, state)
 
 
 @portable
-def _finish(given: Any, state: State, *, options: Exchange) -> tuple[Result, Solution]:
-    flat, task = given[0], _task(given, options)
+def _finish(
+    given: Any, state: State, *, options: Exchange, rules: Rules
+) -> tuple[Result, Solution]:
+    flat, task = given[0], _task(given, options, rules)
     plan, best = task.plan, state.best
-    solution, touches = read_solution(plan, state)
-    verdict, may_bound = reach_verdict(plan, state, input_fault(*given[:2])[1])
+    refused = input_fault(*given[:2])[1]
+    solution, touches, verdict, may_bound = rules.report(flat, plan, state, refused)
     x, fun, violation = best.x[: flat.size], best.fun, best.violation
-    if plan.flat is not flat:
+    if plan.flat.size > flat.size:
         # A variable that stands for a term may lie above it.
         fun, violation = flat.fun(x), xp.array(-np.inf)
         for family, part, seed in zip(flat.families, plan.parts, task.seeds, strict=False):

@@ -104,7 +104,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
         cost=slope @ restoration,
         slope=scaling.slopes(slope),
         in_x=in_x,
-        of_peaks=_curvature_of_peaks(center.bends, [weights[p.slots] for p in plan.parts], scaling),
+        of_peaks=curvature_of_peaks(center.bends, [weights[p.slots] for p in plan.parts], scaling),
         rate=state.rate,
         violation=xp.maximum(distance, 0.0) + xp.linalg.norm(restoration / scaling.units),
         scaling=scaling,
@@ -134,9 +134,7 @@ def _curvature_in_x(plan: Plan, center: Point, weights: Array, scaling: Scaling)
     return xp.update_if(~is_convex, convex_part, scaled) * lengths * lengths[:, None]
 
 
-def _curvature_of_peaks(
-    bends: Sequence[Bends], weights: Sequence[Array], scaling: Scaling
-) -> Array:
+def curvature_of_peaks(bends: Sequence[Bends], weights: Sequence[Array], scaling: Scaling) -> Array:
     """What peaks add to that Hessian by moving. Both sequences have an entry for each part."""
     size = len(scaling.units)
     total = xp.zeros((size, size))

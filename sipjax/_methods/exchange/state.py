@@ -1,6 +1,6 @@
 """What the iteration carries from one step to the next."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,22 @@ from .stopping import Best, Progress
 from .subproblem import Proposal
 
 
+class Rules(NamedTuple):
+    """The parts of the method that rest on convexity, which the local method replaces.
+
+    `step.py` and `driver.py` show what each is given and returns.
+    """
+
+    restate: Callable[..., Any]
+    begin: Callable[..., Any]
+    judge: Callable[..., Any]
+    renew: Callable[..., Any]
+    scale: Callable[..., Any]
+    propose: Callable[..., Any]
+    conclude: Callable[..., Any]
+    report: Callable[..., Any]
+
+
 class Task(NamedTuple):
     """`seeds` are points, for each part, that every search starts from beside its grid."""
 
@@ -26,6 +42,7 @@ class Task(NamedTuple):
     x0: Array
     tol: Array
     seeds: Sequence[Peaks | None]
+    rules: Rules
 
 
 class State(NamedTuple):
@@ -33,6 +50,7 @@ class State(NamedTuple):
 
     The objective has this `slope` there, and changes by about `rate` over one unit. `weights` are
     the multipliers of the peaks. `started` says that a center with finite values has been found.
+    `own` is whatever else the rules carry.
     """
 
     center: Point
@@ -53,6 +71,7 @@ class State(NamedTuple):
     qps: Array
     qp_iterations: Array
     history: Array
+    own: Any = None
 
 
 def _zeros(kind: Any, **given: Any) -> Any:

@@ -6,16 +6,16 @@ from jax import Array
 from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
-from .control import SMALLEST_SCALE, adapt, penalty
+from .control import SMALLEST_SCALE, Outcome, adapt, penalty
 from .cuts import EPS, join
 from .model import Model, make_model
 from .point import Fault, Point
 from .pool import update_pool
-from .scaling import gradient, make_scaling
+from .scaling import gradient
 from .state import State, Task
 from .stopping import Best, better, decide, is_due, standing, track
 from .subproblem import Proposal, solve_subproblem
-from .trial import START_SHIFTS, judge, try_step
+from .trial import START_SHIFTS, try_step
 
 _RESCALE_EVERY = 8
 """Steps. Most solves end sooner, and in the others x may have gone far from its first units."""
@@ -33,34 +33,41 @@ def advance(task: Task, old: State) -> State:
 
     def go_on() -> State:
         # 3. Judge it. The center moves there, or only the cuts are kept.
-        outcome = judge(task, old, trial, fraction, fault)
+        outcome = task.rules.judge(task, old, trial, fraction, fault)
         state = _recenter(task, old, trial, outcome.is_serious)
         state = state._replace(fault=xp.select(fault.reason == Reason.RUNNING, old.fault, fault))
-        # 4. Model the problem at the center.
         control = adapt(old.control, old.proposal.forecast, outcome, state, task.tol)
-        model = make_model(task.plan, state, control)
-        # 5. Take Newton's step on the active peaks, or else solve the whole QP.
-        proposal = solve_subproblem(task.plan, model, control, state.proposal, outcome.is_serious)
-        state = state._replace(control=control, proposal=proposal)
+        # 4 and 5. Model the problem at the center, and find a step.
+        state, model = task.rules.propose(task, state._replace(control=control), outcome)
         # 6. Stop if the center is feasible and a lower bound is close enough.
-        return _conclude(task, state, model, outcome.is_descent)
+        return _record(task.rules.conclude(task, state, model, outcome.is_descent))
 
     is_finite = fault.reason == Reason.RUNNING
     state = xp.update_if(old.started | is_finite, go_on, old._replace(fault=fault))
     return _count(task, state, fault)
 
 
+def propose(task: Task, state: State, outcome: Outcome) -> tuple[State, Model]:
+    plan, control = task.plan, state.control
+    # 4. Model the problem at the center.
+    model = make_model(plan, state, control)
+    # 5. Take Newton's step on the active peaks, or else solve the whole QP.
+    proposal = solve_subproblem(plan, model, control, state.proposal, outcome.is_serious)
+    return state._replace(proposal=proposal), model
+
+
 def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
     """With the pool brought up to date, and the units too if they may no longer fit."""
     plan = task.plan
     center, leaving = xp.select(is_serious, (trial, old.center.cuts), (old.center, trial.cuts))
+    pool, leaving = task.rules.renew(task, old, center, leaving)
     slope = gradient(plan.flat, center.x) if plan.objective_tag is None else center.cuts.slope[-1]
 
     def rescale() -> tuple[object, Array]:
-        cuts = join(center.cuts, old.pool)
+        cuts = join(center.cuts, pool)
         scale = xp.maximum(xp.abs(center.fun), SMALLEST_SCALE)
         scale = xp.maximum(scale, old.control.target / task.tol)
-        scaling = make_scaling(plan, center.x, scale, slope, cuts, old.scaling.units)
+        scaling = task.rules.scale(plan, center.x, scale, slope, cuts, old.scaling.units)
         return scaling, xp.full_like(old.memory, np.nan)
 
     is_stale = (old.control.lags % 2 == 1) | (old.steps % _RESCALE_EVERY == _RESCALE_EVERY - 1)
@@ -69,7 +76,7 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
         is_serious & (~old.started | is_stale), rescale, (old.scaling, memory)
     )
     pool, guess, weights = update_pool(
-        plan, old.pool, old.proposal.duals, center, leaving, is_serious, scaling
+        plan, pool, old.proposal.duals, center, leaving, is_serious, scaling
     )
     rate = xp.maximum(xp.linalg.norm(slope * scaling.units), _RATE_MEMORY * old.rate)
     rate = xp.where(xp.any(slope != 0), rate, xp.where(old.started, old.rate, 1.0))
@@ -87,7 +94,7 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
     )
 
 
-def _conclude(task: Task, state: State, model: Model, is_descent: Array) -> State:
+def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State:
     plan, center, control = task.plan, state.center, state.control
     proposal: Proposal = state.proposal
     forecast, here = proposal.forecast, standing(plan, center, state.scaling, task.tol)
@@ -119,11 +126,16 @@ def _conclude(task: Task, state: State, model: Model, is_descent: Array) -> Stat
         memory=xp.concatenate([xp.stack([center.fun, model.violation])[None], state.memory[1:]]),
         progress=progress,
         best=xp.select(is_final | better(best, state.best), best, state.best),
-        started=xp.array(True),
         reason=reason,
-        qps=state.qps + ~forecast.is_newton,
-        qp_iterations=state.qp_iterations + proposal.iterations,
         history=xp.with_window(xp.array(state.history), state.steps, record, 0),
+    )
+
+
+def _record(state: State) -> State:
+    return state._replace(
+        started=xp.array(True),
+        qps=state.qps + ~state.proposal.forecast.is_newton,
+        qp_iterations=state.qp_iterations + state.proposal.iterations,
     )
 
 

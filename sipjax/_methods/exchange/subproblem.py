@@ -55,7 +55,7 @@ class Proposal(NamedTuple):
     iterations: Array
 
 
-class _Posed(NamedTuple):
+class Posed(NamedTuple):
     """`qp` has rows of length one, which had these `norms`, and an objective in units of `rate`."""
 
     qp: QP
@@ -68,22 +68,27 @@ def solve_subproblem(
 ) -> Proposal:
     """`last.duals` guess the active set. After a null step, that guess is known to be wrong."""
     hessian = control.damping * (model.in_x + model.of_peaks)
-    posed = _pose(plan, model, hessian, control)
+    posed = pose(plan, model, hessian, control)
     guess = last.duals._replace(multipliers=last.duals.multipliers * posed.norms / model.rate)
-    nothing = QPSolution(xp.zeros(len(posed.qp.linear)), xp.zeros(len(posed.norms)), xp.int32(0))
+    is_good = is_serious & (last.iterations > 0) & (control.lags == 0)
+    found, is_newton = solve_qp(posed.qp, model, control, guess, is_good, last.forecast.force)
+    return read(plan, model, control, posed, found, hessian, is_newton)
+
+
+def solve_qp(
+    qp: QP, model: Model, control: Control, guess: Duals, is_good: Array, force: Array
+) -> tuple[QPSolution, Array]:
+    """The solution, and whether Newton's step gave it. That is tried if the guess `is_good`."""
+    nothing = QPSolution(xp.zeros(len(qp.linear)), xp.zeros(len(qp.limits)), xp.int32(0))
     tried, is_newton = xp.update_if(
-        is_serious & (last.iterations > 0) & (control.lags == 0),
-        lambda: _newton(posed.qp, model, control, guess),
-        (nothing, xp.array(False)),
+        is_good, lambda: _newton(qp, model, control, guess), (nothing, xp.array(False))
     )
-    found = xp.update_if(
-        ~is_newton, lambda: _interior(posed.qp, model, control, guess, last.forecast.force), tried
-    )
-    found = found._replace(iterations=found.iterations + xp.where(is_newton, 0, tried.iterations))
-    return _read(plan, model, control, posed, found, hessian, is_newton)
+    found = xp.update_if(~is_newton, lambda: _interior(qp, model, control, guess, force), tried)
+    iterations = found.iterations + xp.where(is_newton, 0, tried.iterations)
+    return found._replace(iterations=iterations), is_newton
 
 
-def _pose(plan: Plan, model: Model, hessian: Array, control: Control) -> _Posed:
+def pose(plan: Plan, model: Model, hessian: Array, control: Control) -> Posed:
     """If cuts describe the objective, one more variable stands for its change."""
     rows, size, tangent = model.rows, plan.flat.size, model.scaling.tangent
     slopes, norms, linear = rows.slopes, rows.norms, model.slope / model.rate
@@ -110,7 +115,7 @@ def _pose(plan: Plan, model: Model, hessian: Array, control: Control) -> _Posed:
             plan.bound_rows, xp.maximum(xp.minimum(_SOFTNESS * slacks, margins), 0.0), margins
         )
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
-    return _Posed(QP(hessian, linear, slopes * inverse[:, None], limits), norms, margins)
+    return Posed(QP(hessian, linear, slopes * inverse[:, None], limits), norms, margins)
 
 
 def _newton(qp: QP, model: Model, control: Control, guess: Duals) -> tuple[QPSolution, Array]:
@@ -159,11 +164,11 @@ def _interior(qp: QP, model: Model, control: Control, guess: Duals, force: Array
     return found._replace(x=basis @ found.x)
 
 
-def _read(
+def read(
     plan: Plan,
     model: Model,
     control: Control,
-    posed: _Posed,
+    posed: Posed,
     found: QPSolution,
     hessian: Array,
     is_newton: Array,

@@ -17,9 +17,7 @@ from .state import State
 
 def reach_verdict(plan: Plan, state: State, refused: Array) -> tuple[Verdict, Array]:
     """The verdict, and whether the lower bound stands."""
-    flat, reason = plan.flat, state.reason
-    is_nonfinite = (reason == Reason.NONFINITE_VALUE) | (reason == Reason.NONFINITE_SLOPE)
-    site = xp.select(is_nonfinite, state.fault.site, state.best.site)
+    reason, site = state.reason, site_of(state)
     for part in plan.parts:
         if part.family.program.shape > Shape.POLYHEDRAL:
             found, cause, where = _find_nonconvexity(plan, part, state)
@@ -29,6 +27,23 @@ def reach_verdict(plan: Plan, state: State, refused: Array) -> tuple[Verdict, Ar
     lacking = xp.where(state.best.error == 0, Reason.NO_BOUND, Reason.NO_FEASIBLE_POINT)
     has_both = is_credible & (state.progress.lower > -np.inf)
     reason = xp.where((reason == Reason.NO_PROGRESS) & ~has_both, lacking, reason)
+    # Far from a feasible point, nothing shows that the cuts of an unproved function are valid.
+    is_proved = all(part.family.program.shape <= Shape.POLYHEDRAL for part in plan.parts)
+    may_bound = (reason < Reason.INFEASIBLE) | (
+        (reason >= Reason.ROUNDING) & (is_proved | is_credible)
+    )
+    return name_cause(plan, state, reason, site, refused), may_bound
+
+
+def site_of(state: State) -> Site:
+    """The function that was not finite, or else the tightest."""
+    is_nonfinite = state.reason == Reason.NONFINITE_VALUE
+    is_nonfinite |= state.reason == Reason.NONFINITE_SLOPE
+    return xp.select(is_nonfinite, state.fault.site, state.best.site)
+
+
+def name_cause(plan: Plan, state: State, reason: Array, site: Site, refused: Array) -> Verdict:
+    flat = plan.flat
     # The last entries serve the EMPTY tag, which stands for an affine objective.
     lengths = [np.full(part.functions, math.prod(part.t_shape)) for part in plan.parts]
     tagged = [np.repeat(part.family.owners, part.family.program.size) for part in plan.parts]
@@ -42,12 +57,7 @@ def reach_verdict(plan: Plan, state: State, refused: Array) -> tuple[Verdict, Ar
         worst = xp.asarray(owners)[xp.argmax(xp.abs(flat.residual(x)))]
         owner = xp.where(reason == Reason.INCONSISTENT_EQUALITIES, worst, owner)
     point = xp.where(np.arange(plan.width) < length, site.point, xp.nan)
-    # Far from a feasible point, nothing shows that the cuts of an unproved function are valid.
-    is_proved = all(part.family.program.shape <= Shape.POLYHEDRAL for part in plan.parts)
-    may_bound = (reason < Reason.INFEASIBLE) | (
-        (reason >= Reason.ROUNDING) & (is_proved | is_credible)
-    )
-    return Verdict.of(reason, owner, point, plan.width), may_bound
+    return Verdict.of(reason, owner, point, plan.width)
 
 
 def _find_nonconvexity(plan: Plan, part: Part, state: State) -> tuple[Array, Array, Site]:
