@@ -12,7 +12,7 @@ from .._run import is_traced
 from .certificate import Certificate
 from .contacts import Active, Contacts
 from .inputs import PyTree
-from .status import Status, Verdict, describe
+from .status import Status, Verdict, describe, is_success
 
 
 class History(eqx.Module):
@@ -87,8 +87,8 @@ class Result(eqx.Module):
     @property
     def success(self) -> Any:
         if is_traced(status := self.status) or isinstance(status, Status):
-            return status == Status.SOLVED
-        return jax.device_put(np.asarray(status) == Status.SOLVED)
+            return is_success(status)
+        return jax.device_put(is_success(np.asarray(status)))
 
     @property
     def message(self) -> Any:

@@ -19,9 +19,16 @@ class Status(enum.IntEnum):
     NONFINITE = 4
     STALLED = 5
     MAX_STEPS = 6
+    LOCALLY_SOLVED = 7
+    LOCALLY_INFEASIBLE = 8
 
     def __str__(self) -> str:
         return self.name
+
+
+def is_success(status: Any) -> Any:
+    """For a Status, or an array of them."""
+    return (status == Status.SOLVED) | (status == Status.LOCALLY_SOLVED)
 
 
 class Reason(enum.IntEnum):
@@ -49,9 +56,13 @@ class Reason(enum.IntEnum):
     UNSETTLED_PEAK = 56
     OPEN_TAIL = 57
     GRID_EXHAUSTED = 58
+    NOT_STATIONARY = 59
     MAX_STEPS = 60
     SCHEDULE_ENDED = 68
     MAX_BOXES = 69
+    LOCALLY_SOLVED = 70
+    LOCALLY_SOLVED_WITHOUT_INTERIOR = 71
+    LOCALLY_INFEASIBLE = 80
 
 
 OBJECTIVE = -1
@@ -76,12 +87,12 @@ _MESSAGES = {
         "constraint, and check the objective's sign."
     ),
     Reason.NEGATIVE_CURVATURE: (
-        "Not convex: {who} has negative curvature in x{at}. sipjax solves convex problems only, "
-        "so reformulate it or check its sign."
+        "Not convex: {who} has negative curvature in x{at}. Check its sign, or use "
+        'method="local" for a local solution.'
     ),
     Reason.CUT_ABOVE_FUNCTION: (
-        "Not convex: {who} falls below one of its tangent planes in x{at}. sipjax solves convex "
-        "problems only, so reformulate it or check its sign."
+        "Not convex: {who} falls below one of its tangent planes in x{at}. Check its sign, "
+        'or use method="local" for a local solution.'
     ),
     Reason.NONFINITE_VALUE: (
         "The value of {who} is NaN or infinite{at}. Check its data, keep t where it is defined, "
@@ -137,6 +148,21 @@ _MESSAGES = {
         "The limit on boxes in one step was reached; the tightest is {who}{at}. Leave out "
         "max_radius and lipschitz_x so that boxes fit the problem, or solve again from the "
         "returned x."
+    ),
+    Reason.LOCALLY_SOLVED: (
+        "Locally solved: the point is feasible and stationary to tol. Another start may do better."
+    ),
+    Reason.LOCALLY_SOLVED_WITHOUT_INTERIOR: (
+        "Locally solved. No strictly feasible point was found nearby, so {who} may be violated by "
+        "up to tol{at}."
+    ),
+    Reason.LOCALLY_INFEASIBLE: (
+        "No small step reduces the violation: {who} is the most violated{at}. Try another start, "
+        "or method=Local(starts=...), or relax the constraints."
+    ),
+    Reason.NOT_STATIONARY: (
+        "x is feasible, but progress stopped before it was stationary; the tightest is {who}{at}. "
+        "Loosen tol, or add bounds if the optimum may not be attained."
     ),
     Reason.INTERRUPTED: "The sweep was interrupted before this member was solved.",
     Reason.MAX_STEPS: (
