@@ -1,4 +1,4 @@
-"""Convex semi-infinite programming in JAX."""
+"""Semi-infinite programming in JAX."""
 
 import importlib as _importlib
 import os as _os
@@ -7,6 +7,7 @@ import types as _types
 import jax as _jax
 
 from ._methods.exchange import Exchange
+from ._methods.local import Local
 from ._methods.thesis import Barrier, Proximal
 from ._model.certificate import Certificate
 from ._model.problem import Equality, ForAll, Inequality, Problem
@@ -30,6 +31,7 @@ __all__ = [
     "ForAll",
     "Inequality",
     "Interval",
+    "Local",
     "Points",
     "Problem",
     "Proximal",

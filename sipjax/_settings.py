@@ -5,14 +5,20 @@ import numbers
 from typing import Any
 
 from ._methods.exchange import Exchange
+from ._methods.local import Local
 from ._methods.thesis import Barrier, Proximal
 from ._model.inputs import as_count
 from ._model.limits import MAX_STEPS
 from ._run import is_traced
 
-Method = Exchange | Barrier | Proximal
+Method = Exchange | Local | Barrier | Proximal
 
-_METHODS: dict[str, Method] = {"exchange": Exchange(), "barrier": Barrier(), "proximal": Proximal()}
+_METHODS: dict[str, Method] = {
+    "exchange": Exchange(),
+    "local": Local(),
+    "barrier": Barrier(),
+    "proximal": Proximal(),
+}
 _EXCHANGE_TOL, _THESIS_TOL = 1e-8, 1e-4
 
 
@@ -38,11 +44,11 @@ class Settings:
         chosen = _METHODS.get(method) if isinstance(method, str) else method
         if not isinstance(chosen, Method):
             raise (ValueError if isinstance(method, str) else TypeError)(
-                'method must be "exchange", "barrier", "proximal", or an instance such as '
-                f"Exchange(), Barrier() or Proximal(); not {method!r}."
+                'method must be "exchange", "local", "barrier", "proximal", or an instance such '
+                f"as Exchange(), Local(), Barrier() or Proximal(); not {method!r}."
             )
         if tol is None:
-            tol = _EXCHANGE_TOL if isinstance(chosen, Exchange) else _THESIS_TOL
+            tol = _EXCHANGE_TOL if isinstance(chosen, Exchange | Local) else _THESIS_TOL
         elif not is_traced(tol):
             if not isinstance(tol, numbers.Real) and getattr(tol, "shape", None) != ():
                 raise TypeError(f"tol must be a number, such as 1e-8, not {tol!r}.")
@@ -59,6 +65,15 @@ class Settings:
         return cls(chosen, tol, max_steps, certify, progress, compile)
 
     @property
+    def is_exchange(self) -> bool:
+        """The local method is the exchange method under other rules."""
+        return isinstance(self.method, Exchange | Local)
+
+    @property
+    def is_convex(self) -> bool:
+        return not isinstance(self.method, Local)
+
+    @property
     def is_traceable(self) -> bool:
         """Whether the whole solve is one JAX program."""
-        return isinstance(self.method, Exchange) and not self.certify
+        return self.is_exchange and not self.certify

@@ -14,14 +14,16 @@ from ._derivative import minimizer, minimum
 from ._methods.confirmation import confirmed
 from ._methods.counterpart import either, has_counterpart, solve_counterpart
 from ._methods.exchange import Exchange, solve_exchange
+from ._methods.local import Local, smoothed, solve_local
 from ._methods.solution import Solution
 from ._methods.thesis import solve_thesis
 from ._methods.witness import Seeds, solve_until_proved
 from ._model.flat import Flat, flatten, input_fault
 from ._model.inputs import Floats, PyTree
+from ._model.lifting import lift
 from ._model.problem import Problem
 from ._model.result import Result
-from ._model.status import Reason, Status, Verdict
+from ._model.status import Reason, Verdict, is_success
 from ._oracle import plan_grid
 from ._run import eager, is_traced, portable, running, staged, xp
 from ._run.jaxprs import is_staging
@@ -68,12 +70,13 @@ def solve(
         A Result. A numerical failure is its status; only a mistake in the input raises.
     """
     settings = Settings.of(method, tol, max_steps, certify, progress, compile)
-    return solve_flat(*flatten(problem, x0, args, for_proof=certify), settings)
+    flat, start = flatten(problem, x0, args, for_proof=certify, is_convex=settings.is_convex)
+    return solve_flat(flat, start, settings)
 
 
 def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
     given = flat, x0, settings.tol
-    is_exchange, is_transformed = isinstance(settings.method, Exchange), is_traced(given)
+    is_transformed = is_traced(given)
     # Under `grad` alone the values are known, and only the derivatives need JAX.
     known = lax.stop_gradient(given) if is_transformed else given
     is_known = not (is_transformed and is_traced(known))
@@ -85,7 +88,7 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
             "be traced by this jax.jit, vmap or loop. "
             + (
                 "Call sipjax.certify on the result, outside of it."
-                if is_exchange
+                if settings.is_exchange
                 else 'Differentiate one solve at a time outside of jit, or use method="exchange".'
             )
         )
@@ -93,9 +96,8 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
         result, solution = _run(*known, settings, is_transformed)
     if not is_transformed:
         return result
-    return _with_derivatives(
-        flat, result, solution, functools.partial(eager.call, compile=settings.compile)
-    )
+    call = functools.partial(eager.call, compile=settings.compile)
+    return _with_derivatives(flat, result, solution, settings.method, call)
 
 
 def solve_member(flat: Flat, x0: Floats, settings: Settings) -> Result:
@@ -108,14 +110,19 @@ def solve_member(flat: Flat, x0: Floats, settings: Settings) -> Result:
 
 def _in_turn(flat: Flat, x0: Floats, tol: Any, **static: Any) -> tuple[Result, Solution]:
     """The cone program's answer if it has one, and else the exchange method's, in one shape."""
-    if not has_counterpart(flat):
-        return solve_exchange(flat, x0, tol, None, **static)
+    if isinstance(static["options"], Local) or not has_counterpart(flat):
+        return _by_exchange(flat, x0, tol, None, **static)
     *found, is_solved = solve_counterpart(
         flat, x0, tol, max_steps=static["max_steps"], keeps_solution=True
     )
     # From a start that is not finite, the exchange method returns without taking a step.
     other = solve_exchange(flat, xp.where(is_solved, np.nan, x0), tol, None, **static)
     return either(is_solved, tuple(found), other)
+
+
+def _by_exchange(*given: Any, options: Any, max_steps: int) -> tuple[Result, Solution]:
+    method: Callable[..., Any] = solve_local if isinstance(options, Local) else solve_exchange
+    return method(*given, options, max_steps)
 
 
 def _static(flat: Flat, settings: Settings) -> dict[str, Any]:
@@ -130,18 +137,18 @@ def _run(
 
     def run(start: Floats, seeds: Seeds | None = None) -> Result:
         nonlocal solution
-        if not isinstance(settings.method, Exchange):
+        if not isinstance(settings.method, Exchange | Local):
             result, solution = _thesis(flat, start, float(tol), seeds, settings, needs_solution)
             return confirmed(flat, result)
         given = flat, start, np.asarray(tol, float), seeds if any(seeds or ()) else None
-        if has_counterpart(flat):
+        if settings.is_convex and has_counterpart(flat):
             result, solution, is_solved = solve_counterpart(
                 *given[:3], max_steps=static["max_steps"], keeps_solution=needs_solution
             )
             if is_solved:
                 return result
         if settings.progress or _is_long(flat, settings.method):
-            result, solution = solve_exchange(*jax.tree.map(as_host, given), **static)
+            result, solution = _by_exchange(*jax.tree.map(as_host, given), **static)
         else:
             result, solution = _whole.as_it_comes(*given, **static, keeps_solution=needs_solution)
         return confirmed(flat, result)
@@ -153,7 +160,7 @@ def _run(
     return dataclasses.replace(arrays, certificate=result.certificate), solution
 
 
-def _is_long(flat: Flat, options: Exchange) -> bool:
+def _is_long(flat: Flat, options: Exchange | Local) -> bool:
     entries = flat.size**3 + flat.objective.program.cost * flat.size**2
     for family in flat.families:
         grid = plan_grid(family, flat.size, options.grid_points)
@@ -163,7 +170,7 @@ def _is_long(flat: Flat, options: Exchange) -> bool:
 
 @portable
 def _whole(*given: Any, keeps_solution: bool, **static: Any) -> tuple[Result, Solution | None]:
-    result, solution = solve_exchange(*given, **static)
+    result, solution = _by_exchange(*given, **static)
     return result, solution if keeps_solution else None
 
 
@@ -171,14 +178,24 @@ def _whole(*given: Any, keeps_solution: bool, **static: Any) -> tuple[Result, So
 def _differentiable(flat: Flat, x0: Array, tol: Array, **static: Any) -> Result:
     result, solution = _in_turn(*lax.stop_gradient((flat, x0, tol)), **static)
     result = confirmed(lax.stop_gradient(flat), result)
-    return _with_derivatives(flat, result, solution, lambda rule, value, *rest: rule(value, *rest))
+    return _with_derivatives(
+        flat, result, solution, static["options"], lambda rule, value, *rest: rule(value, *rest)
+    )
 
 
-def _with_derivatives(flat: Flat, result: Result, solution: Any, call: Callable) -> Result:
-    success = result._verdict.reason if is_traced(result) else np.asarray(result._verdict.reason)
-    rest = flat, solution, success // 10 == Status.SOLVED
+def _with_derivatives(
+    flat: Flat, result: Result, solution: Any, method: Method, call: Callable
+) -> Result:
+    reason = result._verdict.reason if is_traced(result) else np.asarray(result._verdict.reason)
+    restate: Any = lift if solution.x.size > flat.size else _unchanged
+    restate = jax.tree_util.Partial(smoothed if isinstance(method, Local) else restate)
+    rest = flat, solution, is_success(reason // 10), restate
     x, fun = call(minimizer, result.x, *rest), call(minimum, result.fun, *rest)
     return dataclasses.replace(result, x=x, fun=fun)
+
+
+def _unchanged(flat: Flat) -> Flat:
+    return flat
 
 
 def _thesis(

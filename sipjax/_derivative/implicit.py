@@ -13,29 +13,29 @@ from jax.flatten_util import ravel_pytree
 from .._methods.solution import Solution
 from .._model.flat import Flat
 from .._model.inputs import PyTree
-from .._model.lifting import lift
 from .conditions import ActiveSet, Unknowns, find_active_set, lagrangian
 
 _RANK_TOLERANCE = 1e-8
 
+Restate = Callable[[Flat], Flat]
 
-def minimizer(x: PyTree, flat: Flat, solution: Solution, success: Array) -> PyTree:
-    """`x` again, as a function of `flat`. Nothing runs until it is differentiated."""
+
+def minimizer(
+    x: PyTree, flat: Flat, solution: Solution, success: Array, restate: Restate
+) -> PyTree:
+    """`x` again, as a function of `flat`. Nothing runs until it is differentiated.
+
+    `solution` is that of `restate(flat)`.
+    """
     whole = flat.outline.layout.ravel(x)
     known = solution, jnp.where(success, 1.0, jnp.nan)
-    whole = _minimizer(
-        _as_solved(flat, solution), known, jnp.pad(whole, (0, solution.x.size - flat.size))
-    )
+    whole = _minimizer(restate(flat), known, jnp.pad(whole, (0, solution.x.size - flat.size)))
     return flat.outline.layout.unravel(whole)
 
 
-def minimum(fun: Array, flat: Flat, solution: Solution, success: Array) -> Array:
+def minimum(fun: Array, flat: Flat, solution: Solution, success: Array, restate: Restate) -> Array:
     """The same for `fun`."""
-    return _minimum(_as_solved(flat, solution), (solution, jnp.where(success, 1.0, jnp.nan)), fun)
-
-
-def _as_solved(flat: Flat, solution: Solution) -> Flat:
-    return flat if solution.x.size == flat.size else lift(flat)
+    return _minimum(restate(flat), (solution, jnp.where(success, 1.0, jnp.nan)), fun)
 
 
 @eqx.filter_custom_jvp

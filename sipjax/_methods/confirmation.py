@@ -13,7 +13,7 @@ from .._oracle import Peaks
 from .._oracle.confirm import confirm, needs_confirming
 from .._run import portable, xp
 
-_CLAIM_FEASIBILITY = np.array([Status.SOLVED, Status.UNBOUNDED])
+_CLAIM_FEASIBILITY = np.array([Status.SOLVED, Status.LOCALLY_SOLVED, Status.UNBOUNDED])
 
 
 def confirmed(flat: Flat, result: Result) -> Result:

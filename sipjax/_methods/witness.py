@@ -22,6 +22,7 @@ Seeds = tuple[Peaks | None, ...]
 """For each family, the points that every search climbs from beside its grid."""
 
 _MAX_ROUNDS = 50
+_WITHOUT_INTERIOR = Reason.SOLVED_WITHOUT_INTERIOR, Reason.LOCALLY_SOLVED_WITHOUT_INTERIOR
 
 
 def solve_until_proved(
@@ -37,10 +38,10 @@ def solve_until_proved(
         x = ravel(result.x, "x")[0]
         certificate = prove(flat, x)
         result = dataclasses.replace(result, certificate=certificate)
-        if certificate.witness is None or result.status not in (Status.SOLVED, Status.UNBOUNDED):
+        if certificate.witness is None or not (result.success or result.status == Status.UNBOUNDED):
             return result
         seeds, violation = _add_witness(flat, x, seeds, certificate)
-        if result._verdict.reason == Reason.SOLVED_WITHOUT_INTERIOR and violation <= tol:
+        if int(result._verdict.reason) in _WITHOUT_INTERIOR and violation <= tol:
             return result
         start = x if result.success else x0
     width = result._verdict.point.size

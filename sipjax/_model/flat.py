@@ -121,11 +121,17 @@ class Flat:
 
 
 def flatten(
-    problem: Problem, x: PyTree, args: PyTree, name: str = "x0", *, for_proof: bool = False
+    problem: Problem,
+    x: PyTree,
+    args: PyTree,
+    name: str = "x0",
+    *,
+    for_proof: bool = False,
+    is_convex: bool = False,
 ) -> tuple[Flat, Floats]:
     """Check a problem, and return its flat form with the flat `x`, which messages call `name`.
 
-    A proof never relies on an earlier trace.
+    A proof never relies on an earlier trace. If the problem `is_convex`, equalities are affine.
     """
     require_x64()
     if not isinstance(problem, Problem):
@@ -150,7 +156,8 @@ def flatten(
     groups: dict[Hashable, list[tuple[Member, int]]] = {}
     for owner, (constraint, traced) in enumerate(zip(problem.constraints, traces, strict=True)):
         if isinstance(constraint, Equality):
-            _check_affine(traced, x.size, labels[owner])
+            if is_convex:
+                _check_affine(traced, x.size, labels[owner])
             equalities[owner] = traced
             continue
         for piece in pieces(constraint.index_set) if isinstance(constraint, ForAll) else [NO_INDEX]:
@@ -246,5 +253,5 @@ def _check_affine(h: Traced, size: int, name: str) -> None:
             return
     raise ValueError(
         f"{name} is an Equality that is not affine in x, so the problem is not convex. "
-        "Write it as A @ x - b, or relax it to a convex Inequality."
+        'Write it as A @ x - b, relax it to a convex Inequality, or use method="local".'
     )

@@ -1,4 +1,4 @@
-"""The `abs` and `max` of affine terms in a function, and the function with one of them replaced."""
+"""The `abs` and `max` in a function, and the function with some of them replaced."""
 
 import dataclasses
 import math
@@ -19,14 +19,19 @@ from .structure import Shape, output_shapes
 
 _OTHER_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sign", "sort", "top_k"}
 _OTHER_KINKS |= {"lt", "le", "gt", "ge", "argmax", "argmin", "cummax", "cummin"}
+_SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "relu": 1, "min": -1, "reduce_min": -1}
 
 
 class Kink(NamedTuple):
-    """The equation at `position` takes the largest of `branches` affine terms, `size` times."""
+    """The equation at `position` takes the largest of `branches` terms, `size` times.
+
+    With `sense` -1 it takes the least.
+    """
 
     position: int
     size: int
     branches: int
+    sense: int
 
 
 class Kinks(NamedTuple):
@@ -34,13 +39,19 @@ class Kinks(NamedTuple):
 
     If `only` is a kink, the function is affine but for that one. The function is linear in the
     results of those in `summed`, which do not depend on t, and may be affine in them and x.
+    All these are of affine terms. `smooth` lists the kinks of any terms, and `smooth_summed` those
+    of them that would be summed.
     """
 
     body: Body | None = None
     only: Kink | None = None
     summed: tuple[Kink, ...] = ()
     is_affine_in_summed: bool = False
+    smooth: tuple[Kink, ...] = ()
+    smooth_summed: tuple[Kink, ...] = ()
 
+
+Replace = Callable[[int, Array], Array | None]
 
 _known: "weakref.WeakKeyDictionary[Program, Kinks]" = weakref.WeakKeyDictionary()
 
@@ -55,12 +66,10 @@ def kinks_of(function: Traced) -> Kinks:
     return _known[program]
 
 
-def evaluate(
-    function: Traced, x: Array, t: Array, replace: Callable[[int, Array], Array | None]
-) -> Array:
+def evaluate(function: Traced, x: Array, t: Array, replace: Replace) -> Array:
     """`replace(position, branches)` may give a kink's result. The branches lie along axis 0."""
     kinks = kinks_of(function)
-    body, positions = kinks.body, {kink.position for kink in (*kinks.summed, kinks.only) if kink}
+    body, positions = kinks.body, {kink.position for kink in kinks.smooth}
     assert body is not None
     given = x, t, *function.args, function.scalars, *function.arrays
     values = body.constants | dict(zip(body.inputs, given, strict=True))
@@ -83,10 +92,10 @@ def _name(eqn: Equation) -> str:
 
 def _branches(eqn: Equation, operands: list[Any]) -> Array:
     name, shape, first = _name(eqn), eqn.outvars[0].aval.shape, operands[0]
-    if name == "reduce_max":
+    if name in ("reduce_max", "reduce_min"):
         axes = eqn.params["axes"]
         return jnp.moveaxis(first, axes, range(len(axes))).reshape(-1, *shape)
-    second = operands[1] if name == "max" else -first if name == "abs" else 0.0
+    second = operands[1] if name in ("max", "min") else -first if name == "abs" else 0.0
     return jnp.stack([jnp.broadcast_to(side, shape) for side in (first, second)])
 
 
@@ -100,32 +109,42 @@ def _analyze(function: Traced) -> Kinks:
         body = Body.of(jax.make_jaxpr(whole)(*function.program.inputs[:2], *numbers))
     body = body._replace(equations=body.needed())
     in_x, in_t = _shapes(body, body.inputs[:1]), _shapes(body, body.inputs[1:2])
-    found, has_others = {}, False
+    found, smooth, has_others = {}, {}, False
     for position, eqn in enumerate(body.equations):
         shape, result = max(map(in_x, eqn.invars), default=Shape.CONSTANT), eqn.outvars[0].aval
         is_real = all(atom.aval.dtype == np.float64 for atom in eqn.invars)
-        if shape == Shape.AFFINE and is_real and _name(eqn) in ("abs", "max", "reduce_max", "relu"):
+        sense = _SENSES.get(_name(eqn), 0) if is_real and shape > Shape.CONSTANT else 0
+        if sense:
             size = math.prod(result.shape)
-            count = eqn.invars[0].aval.size // max(size, 1) if _name(eqn) == "reduce_max" else 2
-            found[eqn.outvars[0]] = Kink(position, size, count)
+            count = eqn.invars[0].aval.size // max(size, 1) if "axes" in eqn.params else 2
+            smooth[eqn.outvars[0]] = Kink(position, size, count, sense)
+        if shape == Shape.AFFINE and sense > 0:
+            found[eqn.outvars[0]] = smooth[eqn.outvars[0]]
         elif shape > Shape.CONSTANT:
             has_others |= eqn.primitive.name in _OTHER_KINKS
 
     (output,) = body.outputs
     rest = _shapes(body, [body.inputs[0], *found])(output)
     only = next(iter(found.values())) if len(found) == 1 and rest <= Shape.AFFINE else None
+    linear = tuple(
+        kink
+        for variable, kink in smooth.items()
+        if kink.sense > 0 and not in_t(variable) and _enters_linearly(body, variable, in_x)
+    )
+    kinks = Kinks(body, smooth=tuple(smooth.values()), smooth_summed=linear)
     # Taking convex terms out of a convex function leaves it convex, unless other kinks offset them.
     if has_others and rest > Shape.POLYHEDRAL:
-        return Kinks(body)
-    summed = tuple(
-        kink
-        for variable, kink in found.items()
-        if not in_t(variable) and _enters_linearly(body, variable, in_x)
-    )
-    is_sum = sum(kink.size for kink in summed) > function.program.size
-    if not is_sum:
-        return Kinks(body, only)
-    return Kinks(body, only, summed, rest <= Shape.AFFINE and len(summed) == len(found))
+        return kinks
+    summed = tuple(kink for kink in found.values() if kink in linear)
+    if not is_sum(summed, function):
+        return kinks._replace(only=only)
+    is_affine = rest <= Shape.AFFINE and len(summed) == len(found)
+    return kinks._replace(only=only, summed=summed, is_affine_in_summed=is_affine)
+
+
+def is_sum(kinks: tuple[Kink, ...], function: Traced) -> bool:
+    """Whether an entry of the function has more than one of these terms."""
+    return sum(kink.size for kink in kinks) > function.program.size
 
 
 def _shapes(body: Body, variables: Any) -> Callable[[Any], Shape]:

@@ -66,7 +66,7 @@ class _Task:
 def _run(task: _Task) -> list[tuple[int, Result]]:
     (make_problem, x0, args), (checksum, (arrays, scalars)), params, settings, start = task.fields
     with jax.enable_x64(True):
-        job = Job.of(make_problem, params, x0, args)
+        job = Job.of(make_problem, params, x0, args, settings.is_convex)
     if job.checksum != checksum:
         raise RuntimeError(
             "On a worker, make_problem states another problem than it does here. A module that it "

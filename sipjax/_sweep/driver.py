@@ -56,7 +56,7 @@ def sweep(
     quiet = dataclasses.replace(settings, progress=False)
     params = as_data(params, "params")
     collector = Collector(_count_members(params))
-    job = Job.of(make_problem, params, x0, args)
+    job = Job.of(make_problem, params, x0, args, settings.is_convex)
     if not is_top_level() and (settings.is_traceable or is_traced((job, params))):
         return solve_traced(job, params, quiet)
 

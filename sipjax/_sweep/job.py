@@ -37,7 +37,12 @@ class Job(eqx.Module):
 
     @classmethod
     def of(
-        cls, make_problem: Callable[[PyTree], Problem], params: PyTree, x0: PyTree, args: tuple
+        cls,
+        make_problem: Callable[[PyTree], Problem],
+        params: PyTree,
+        x0: PyTree,
+        args: tuple,
+        is_convex: bool = True,
     ) -> "Job":
         def build(p: PyTree) -> tuple[Flat, Floats]:
             try:
@@ -47,7 +52,8 @@ class Job(eqx.Module):
                     "make_problem is traced once for all members, so it cannot pass its parameter "
                     "to numpy or a Python `if`, or use it as a size. Write it with jax.numpy."
                 ) from error
-            return flatten(problem, x0, args, for_proof=True)  # Once a sweep, it costs little.
+            # A fresh trace costs little once a sweep.
+            return flatten(problem, x0, args, for_proof=True, is_convex=is_convex)
 
         member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), params)
         closed, shapes = fresh_jaxpr(build, member)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from ._applications import bank, dax, dax_data
 from ._example import Example
 from ._literature import LITERATURE as _LITERATURE
+from ._nonconvex import NONCONVEX as _NONCONVEX
 from ._thesis import example_7_1, example_7_2, example_7_3, example_7_4, example_7_5
 
 __all__ = [
@@ -41,13 +42,28 @@ _CATALOGUE: dict[str, Callable[[], Example]] = {
 }
 
 
-def names() -> list[str]:
-    """The names that `get` and `python -m sipjax` take."""
-    return list(_CATALOGUE)
+def names(*, convex: bool = True) -> list[str]:
+    """The names that `get` takes: of the convex problems, or of those that need `method="local"`.
+
+    Example:
+        >>> from sipjax import problems
+        >>> problems.names()[:2], problems.names(convex=False)[:2]
+        (['7.1-1', '7.1-2'], ['watson-2', 'tfi1'])
+    """
+    return list(_CATALOGUE if convex else _NONCONVEX)
 
 
 def get(name: str) -> Example:
-    """The example called `name`."""
-    if name not in _CATALOGUE:
-        raise ValueError(f"No problem is called {name!r}. The names are {', '.join(_CATALOGUE)}.")
-    return _CATALOGUE[name]()
+    """The example called `name`.
+
+    Example:
+        >>> import sipjax as sip
+        >>> example = sip.problems.get("tfi1")
+        >>> result = sip.solve(example.problem, example.x0, method="local")
+        >>> print(f"{result.fun:.6f} {example.value:.6f}")
+        5.334687 5.334687
+    """
+    known = _CATALOGUE | _NONCONVEX
+    if name not in known:
+        raise ValueError(f"No problem is called {name!r}. The names are {', '.join(known)}.")
+    return known[name]()

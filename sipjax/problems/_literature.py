@@ -35,7 +35,7 @@ def _above(objective: Callable, floor: Callable) -> sip.Problem:
     return sip.Problem(objective, [gap])
 
 
-def _minimax(target: Callable, fit: Callable, domain: Any) -> sip.Problem:
+def minimax(target: Callable, fit: Callable, domain: Any) -> sip.Problem:
     error = sip.ForAll(domain, lambda x, t: jnp.abs(target(t) - fit(x[:-1], t)) - x[-1])
     return sip.Problem(lambda x: x[-1], [error])
 
@@ -65,18 +65,18 @@ def _ksip() -> Statement:
 
 @_published
 def _oet1() -> Statement:
-    problem = _minimax(jnp.square, lambda c, t: c[0] * t + c[1] * jnp.exp(t), sip.Interval(0, 2))
+    problem = minimax(jnp.square, lambda c, t: c[0] * t + c[1] * jnp.exp(t), sip.Interval(0, 2))
     return problem, 3, 0.538245318
 
 
 @_published
 def _exp() -> Statement:
-    return _minimax(jnp.exp, jnp.polyval, sip.Interval(0, 1)), 7, 1.1295698e-6
+    return minimax(jnp.exp, jnp.polyval, sip.Interval(0, 1)), 7, 1.1295698e-6
 
 
 @_published
 def _abs() -> Statement:
-    return _minimax(jnp.abs, jnp.polyval, sip.Interval(-1, 1)), 12, 0.027845118554
+    return minimax(jnp.abs, jnp.polyval, sip.Interval(-1, 1)), 12, 0.027845118554
 
 
 @_published
@@ -105,7 +105,7 @@ def _surface() -> Statement:
     def target(t: Array) -> Array:
         return jnp.log(t[0] + t[1]) * jnp.sin(t[0])
 
-    return _minimax(target, _quadratic, sip.Box([0, 1], [1, 2.5])), 7, 0.0280631505
+    return minimax(target, _quadratic, sip.Box([0, 1], [1, 2.5])), 7, 0.0280631505
 
 
 @_published
@@ -113,7 +113,7 @@ def _volume() -> Statement:
     def target(t: Array) -> Array:
         return jnp.cos(t[2]) * (1 + t[0]) ** t[1]
 
-    return _minimax(target, _quadratic, sip.Box([0, 1, 0], [1, 2, 1])), 11, 0.1525045661
+    return minimax(target, _quadratic, sip.Box([0, 1, 0], [1, 2, 1])), 11, 0.1525045661
 
 
 @_published

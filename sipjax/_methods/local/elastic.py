@@ -1,0 +1,103 @@
+"""The subproblem, in a trust box and with one more variable by which every cut may be violated.
+
+Linearized constraints can contradict each other where the constraints do not. At a `price` for
+each unit of violation, there is always a step (Fletcher's method, in the maximum norm).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._qp.interface import QP
+from ..._run import xp
+from ..exchange.control import Control
+from ..exchange.cuts import HUGE
+from ..exchange.model import Model
+from ..exchange.plan import Plan
+from ..exchange.pool import Duals
+from ..exchange.subproblem import Posed, Proposal, pose, read, solve_qp
+from .equalities import is_equality, netted
+
+_DAMPING_RADIUS = 3.0
+"""In radii. The box limits the step, so the damping need only choose among equally good ones."""
+
+_BINDING = 2.0
+"""A firmness above one marks a row that binds."""
+
+_LEAST_SLOPE = 1e-3
+"""A violated row counts as having this share of its value for a slope, so that it is not lost."""
+
+
+class Elastic(NamedTuple):
+    """For each row: its tag, and the scale of its violation, which is 0 if it must hold.
+
+    `tilt` is added to the objective's slope.
+    """
+
+    tags: Array
+    scales: Array
+    price: Array
+    tilt: Array
+
+
+def solve_elastic(
+    plan: Plan,
+    model: Model,
+    control: Control,
+    hessian: Array,
+    elastic: Elastic,
+    guess: Duals,
+    is_good: Array,
+) -> Proposal:
+    rows, size = model.rows, plan.flat.size
+    floor = xp.where(elastic.scales > 0, _LEAST_SLOPE * rows.values, 0.0)
+    floored = model._replace(rows=rows._replace(norms=xp.maximum(rows.norms, floor)))
+    posed = pose(plan, floored, hessian, control._replace(radius=_DAMPING_RADIUS * control.radius))
+    # An equality has no room for a margin.
+    unwanted = xp.where(is_equality(plan, elastic.tags), posed.margins, 0.0)
+    linear = posed.qp.linear + xp.pad(elastic.tilt / model.rate, (0, len(posed.qp.linear) - size))
+    qp = posed.qp._replace(linear=linear, limits=posed.qp.limits + unwanted)
+    posed = Posed(qp, posed.norms, posed.margins - unwanted)
+
+    price = elastic.price / model.rate
+    gives = xp.where(posed.norms > 0, elastic.scales / posed.norms, 0.0)
+    lengths = xp.hypot(1.0, gives)
+    whole, violation = _extended(qp, size, gives, lengths, price, control.radius)
+    known = guess.multipliers * posed.norms / model.rate
+    # What the cuts do not pay of the price holds the violation at zero.
+    rest = xp.maximum(price - known @ gives, 0.0)[None]
+    extended = Duals(
+        xp.concatenate([known * lengths, rest, np.zeros(2 * size)]),
+        xp.concatenate([guess.firmness, _BINDING * (rest > price / 1e3), np.zeros(2 * size)]),
+    )
+    found, is_newton = solve_qp(whole, model, control, extended, is_good, price)
+
+    count, x = len(gives), found.x[:-1]
+    multipliers = xp.where(posed.norms > 0, found.multipliers[:count] / lengths / posed.norms, 0.0)
+    multipliers = netted(plan, elastic.tags, multipliers) * posed.norms
+    x = xp.concatenate([xp.clip(x[:size], -control.radius, control.radius), x[size:]])
+    allowed = qp.limits + gives * xp.maximum(violation + found.x[-1], 0.0)
+    posed = posed._replace(qp=qp._replace(limits=allowed))
+    found = found._replace(x=x, multipliers=multipliers)
+    return read(plan, model, control, posed, found, hessian, is_newton)
+
+
+def _extended(
+    qp: QP, size: int, gives: Array, lengths: Array, price: Array, radius: Array
+) -> tuple[QP, Array]:
+    """The last variable is the change in the violation, which is also returned as it is now.
+
+    After the given rows come one that keeps the violation positive, and then the box.
+    """
+    width = len(qp.linear) + 1
+    violation = xp.maximum(xp.max(xp.where(gives > 0, -qp.limits / gives, 0.0)), 0.0)
+    rows = xp.concatenate([qp.rows, -gives[:, None]], axis=1) / lengths[:, None]
+    limits = xp.minimum((qp.limits + gives * violation) / lengths, HUGE)
+    added = np.concatenate([-np.eye(width)[-1:], np.eye(size, width), -np.eye(size, width)])
+    return QP(
+        xp.pad(qp.hessian, (0, 1)),
+        xp.append(qp.linear, price),
+        xp.concatenate([rows, added]),
+        xp.concatenate([limits, violation[None], xp.full(2 * size, radius)]),
+    ), violation

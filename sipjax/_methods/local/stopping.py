@@ -1,0 +1,136 @@
+"""Step 6: stop at a stationary point, of the problem or of its violation."""
+
+import numpy as np
+from jax import Array
+
+from ..._model.status import Reason, is_success
+from ..._run import xp
+from ..exchange.cuts import EMPTY, ROUNDING, Site, join
+from ..exchange.model import Model
+from ..exchange.state import State, Task
+from ..exchange.stopping import Best, Standing, better, decide, is_due, standing, track
+from .equalities import is_equality
+from .opposite import opposite_point
+from .price import size_of
+
+_PATIENCE = 3
+"""After this many idle steps, the slope that is left need only meet `_ROOT_SHARE`."""
+
+_ROOT_SHARE = 1e-2
+"""Of the root of `tol`. A peak or a minimum found to `tol` in height has slopes of that order."""
+
+_NEAR = 1e3
+"""In targets: with less than this left to gain, Newton's next point is likely the last."""
+
+
+def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State:
+    center, control, own, tol = state.center, state.control, state.own, task.tol
+    merit, here = own.merit, _standing(task, state, model)
+    # A probe's multipliers and the first at a new point have not been through the Hessian.
+    is_examined = ~is_descent & ~own.probe.is_taken & ~own.probe.is_wanted
+    residual, is_idle = _residual(state, model), state.progress.idle_steps >= _PATIENCE
+    allowed = xp.where(is_idle, xp.maximum(tol, _ROOT_SHARE * xp.sqrt(tol)), tol)
+    forecast = state.proposal.forecast._replace(is_settled=residual <= allowed * size_of(state))
+    is_ready = is_due(center, here, forecast, control, state.progress, tol)[1]
+    is_stationary = is_ready & forecast.is_settled & is_examined
+    goal, goes_across = state.best.x, xp.array(False)
+    if task.plan.objective_tag is not None and task.plan.parts[-1].is_curved:
+        goal, goes_across = xp.update_if(
+            is_stationary & ~own.has_looked,
+            lambda: opposite_point(task, state),
+            (goal, goes_across),
+        )
+        own = own._replace(has_looked=own.has_looked | is_stationary)
+        is_stationary &= ~goes_across
+
+    is_least = own.price.is_highest & own.is_still & is_examined & center.is_verified
+    is_least &= (residual <= xp.sqrt(tol) * merit.penalty * merit.violation) & (here.error > tol)
+    # Where a feasible point is known, the way goes back to it.
+    goes_back = is_least & (state.best.error == 0)
+    reduction = xp.abs(merit.predicted)
+    progress = track(
+        state.progress,
+        reduction,
+        merit.noise,
+        state.progress.lower,
+        is_descent,
+        reduction <= _NEAR * merit.noise,
+    )
+    # A probe is no idle step.
+    idle = xp.where(own.probe.is_taken, state.progress.idle_steps, progress.idle_steps)
+    progress = progress._replace(idle_steps=idle)
+    forecast = forecast._replace(is_contradictory=is_least & ~goes_back)
+    reason = _local(
+        decide(center, here, forecast, progress, is_stationary, merit.violation + is_least, tol)
+    )
+
+    jumps = goes_back | goes_across
+    # At that price, only a feasible point is a descent.
+    merit = merit._replace(
+        penalty=xp.where(goes_across, merit.penalty / xp.sqrt(tol), merit.penalty)
+    )
+    best = Best(center.x, center.fun, here.violation, here.error, here.site)
+    is_final = is_success(reason // 10) | (reason == Reason.UNBOUNDED)
+    is_final |= reason == Reason.LOCALLY_INFEASIBLE
+    move = xp.where(jumps, goal - center.x, state.proposal.move)
+    record = xp.stack([center.fun, here.violation])[None]
+    return state._replace(
+        control=control._replace(is_lagging=own.is_still & is_idle & is_examined & ~is_stationary),
+        proposal=state.proposal._replace(move=move),
+        progress=progress,
+        memory=xp.concatenate([xp.stack([center.fun, merit.violation])[None], state.memory[1:]]),
+        best=xp.select(is_final | better(best, state.best), best, state.best),
+        reason=reason,
+        history=xp.with_window(xp.array(state.history), state.steps, record, 0),
+        own=own._replace(
+            merit=merit, probe=own.probe._replace(is_taken=own.probe.is_taken | jumps)
+        ),
+    )
+
+
+def _standing(task: Task, state: State, model: Model) -> Standing:
+    """Every cut is now a value of g at the center, so one that the search missed counts too."""
+    plan, center, rows = task.plan, state.center, model.rows
+    cuts = join(center.cuts, state.pool)
+    values, norms, noise = (field[: len(cuts)] for field in (rows.values, rows.norms, rows.noise))
+    is_side = is_equality(plan, cuts.tag)
+    peaks = center._replace(cuts=center.cuts.only(~is_side[: plan.new_cuts]))
+    here = standing(plan, peaks, state.scaling, task.tol)
+
+    is_used = (cuts.tag != EMPTY) & ~plan.is_objective(cuts.tag)
+    heights = xp.where(is_used & ~is_side, values, -np.inf)
+    violation = xp.maximum(here.violation, xp.max(heights))
+    allowed = task.tol * xp.minimum(1.0, norms) + center.x.size * noise
+    is_off = is_side & (values > xp.maximum(allowed, task.tol**2))
+    errors = xp.where(is_off, values, heights)
+    worst, is_on = xp.argmax(errors), ~xp.any(is_off)
+    return here._replace(
+        violation=violation,
+        error=xp.maximum(errors[worst], 0.0),
+        is_strict=here.is_strict & is_on & (violation <= 0),
+        is_on_equalities=is_on,
+        site=xp.select(errors[worst] > 0, Site(cuts.tag[worst], cuts.point[worst]), here.site),
+    )
+
+
+def _residual(state: State, model: Model) -> Array:
+    """The slope of the Lagrangian beyond its rounding error, over a unit or the size of x."""
+    multipliers, units = state.proposal.duals.multipliers, state.scaling.units
+    slope = model.slope + multipliers @ model.rows.slopes
+    place = xp.abs(state.center.x) / units
+    noise = ROUNDING * (xp.abs(model.in_x) @ place + multipliers @ xp.abs(model.rows.slopes))
+    # The points of t may lie a little beside their peaks.
+    slid = slope + model.of_peaks @ (state.proposal.move / units)
+    left = xp.maximum(xp.abs(xp.stack([slope, slid])) - noise, 0.0) * xp.maximum(place, 1.0)
+    return xp.min(xp.linalg.norm(left, axis=1))
+
+
+def _local(reason: Array) -> Array:
+    """The same outcome, with no claim beyond the neighbourhood."""
+    for claim, local in [
+        (Reason.SOLVED, Reason.LOCALLY_SOLVED),
+        (Reason.SOLVED_WITHOUT_INTERIOR, Reason.LOCALLY_SOLVED_WITHOUT_INTERIOR),
+        (Reason.INFEASIBLE, Reason.LOCALLY_INFEASIBLE),
+    ]:
+        reason = xp.where(reason == claim, int(local), reason)
+    return reason
