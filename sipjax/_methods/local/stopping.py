@@ -5,7 +5,7 @@ from jax import Array
 
 from ..._model.status import Reason, is_success
 from ..._run import xp
-from ..exchange.cuts import EMPTY, ROUNDING, Site, join
+from ..exchange.cuts import EMPTY, HUGE, ROUNDING, Site, join
 from ..exchange.model import Model
 from ..exchange.state import State, Task
 from ..exchange.stopping import Best, Standing, better, decide, is_due, standing, track
@@ -121,7 +121,14 @@ def _residual(state: State, model: Model) -> Array:
     noise = ROUNDING * (xp.abs(model.in_x) @ place + multipliers @ xp.abs(model.rows.slopes))
     # The points of t may lie a little beside their peaks.
     slid = slope + model.of_peaks @ (state.proposal.move / units)
-    left = xp.maximum(xp.abs(xp.stack([slope, slid])) - noise, 0.0) * xp.maximum(place, 1.0)
+    slopes = xp.stack([slope, slid])
+    # An interior method's multipliers are rough. Least squares changes each by less than its size.
+    pulls = xp.where(model.rows.is_constraint, multipliers, 0.0)[:, None] * model.rows.slopes
+    gram = pulls.T @ pulls
+    damping = slope @ slope + len(slope) * ROUNDING * xp.trace(gram) + 1 / HUGE
+    changes = -pulls @ xp.solve(gram + damping * np.eye(len(slope)), slopes.T)
+    slopes = slopes + xp.clip(changes, -1.0, 1.0).T @ pulls
+    left = xp.maximum(xp.abs(slopes) - noise, 0.0) * xp.maximum(place, 1.0)
     return xp.min(xp.linalg.norm(left, axis=1))
 
 
