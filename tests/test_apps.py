@@ -212,7 +212,6 @@ def dax(**changes):
         (lambda: apps.filter_bank([1, 2], 1), ValueError, "positive definite"),
         (lambda: apps.minimax(jnp.exp, (0, 1)), TypeError, "degree or basis"),
         (lambda: apps.minimax(jnp.exp, 1, 3), TypeError, "domain"),
-        (lambda: apps.minimax(np.exp, (0, 1), 3), TypeError, "jax.numpy"),
         (lambda: apps.minimax(jnp.sqrt, (-1, 1), 1), RuntimeError, "NONFINITE"),
         (lambda: apps.fit_shape([1, 2], [1], 1, shape="convex"), ValueError, "one y"),
         (lambda: apps.fit_shape([1], [1], 1, shape="wiggly"), ValueError, "concave"),

@@ -32,6 +32,13 @@ class ChebyshevBasis(eqx.Module):
         table = table.reshape(self.degree + 1, u.size)
         return jnp.prod(table[self.powers, np.arange(u.size)], axis=1)
 
+    def table(self, points: np.ndarray) -> np.ndarray:
+        """The same at each of `points`, in NumPy."""
+        width = self.hi - self.lo
+        u = (2 * points - (self.lo + self.hi)) / np.where(width > 0, width, 1.0)
+        table = np.polynomial.chebyshev.chebvander(u.reshape(len(u), -1), self.degree)
+        return np.prod(table[:, np.arange(table.shape[1]), self.powers], axis=2)
+
     @property
     def powers(self) -> np.ndarray:
         """Each function's degree in each coordinate."""
@@ -44,21 +51,21 @@ class ChebyshevBasis(eqx.Module):
             ]
         )
 
-    def to_numpy(self, coefficients: Array) -> np.polynomial.Chebyshev:
+    def to_numpy(self, coefficients: Any) -> np.polynomial.Chebyshev:
         lo, hi = float(self.lo), float(self.hi)
         return np.polynomial.Chebyshev(
             np.array(coefficients), (lo, hi) if lo < hi else (lo - 0.5, lo + 0.5)
         )
 
 
-def expand(basis: Any, coefficients: Array, t: Any, t_shape: tuple[int, ...]) -> Array:
-    """The sum of `coefficients * basis(t)`, for one t or any array of them."""
+def at_each(function: Any, t: Any, t_shape: tuple[int, ...]) -> Array:
+    """A scalar function of one t, at one t or any array of them."""
     t = jnp.asarray(t, float) if is_traced(t) else np.asarray(t, float)
     if t_shape and t.shape[-len(t_shape) :] != t_shape:
         raise ValueError(f"t has shape {t.shape}, but its last axes must be {t_shape}.")
 
     def at(t: Array) -> Array:
-        values = jax.vmap(lambda point: coefficients @ basis(point))(t.reshape(-1, *t_shape))
+        values = jax.vmap(function)(t.reshape(-1, *t_shape))
         return values.reshape(t.shape[: t.ndim - len(t_shape)])
 
     return evaluate(at, t)

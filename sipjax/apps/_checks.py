@@ -44,7 +44,15 @@ def check_size(name: str, value: Any, least: int, most: float = np.inf) -> None:
         raise ValueError(f"{name} must be an integer {limits}, not {value!r}.")
 
 
-def solved(result: sip.Result) -> sip.Result:
-    if is_known(result.success) and not result.success:
-        raise RuntimeError(f"{result.status}: {result.message}")
-    return result
+def solved(result: sip.Result, advice: str | None = None) -> sip.Result:
+    """A message gives a cause, and then advice on `solve`. A model's own advice replaces that."""
+    if not is_known(result.success) or result.success:
+        return result
+    message = result.message
+    if advice is not None:
+        if result.status == sip.Status.NONFINITE:
+            advice = "Check that each function is defined there."
+        elif "unbounded interval" in message:
+            advice = "Give the interval a finite limit, such as one period."
+        message = f"{message.split('. ')[0]}. {advice}"
+    raise RuntimeError(f"{result.status}: {message}")

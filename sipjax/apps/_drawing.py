@@ -9,10 +9,12 @@ import numpy as np
 import sipjax as sip
 
 from .._run import evaluate
-from ._geometry import is_unbounded, sample, sample_unbounded
+from ._geometry import is_unbounded, pieces, sample, sample_unbounded
 
 _MARK: dict[str, Any] = {"marker": "o", "linestyle": "", "color": "C3", "clip_on": False}
 _WIDEST_EVEN = 30
+_LEGEND_HEIGHT = 20
+"""In points."""
 
 
 def get_axes(ax: Any) -> Any:
@@ -25,28 +27,53 @@ def get_axes(ax: Any) -> Any:
     return pyplot.subplots(layout="constrained")[1]
 
 
+def legend_above(ax: Any, title: str) -> None:
+    """In one row between the title and the axes, where it covers nothing. Labels may repeat."""
+    handles, labels = ax.get_legend_handles_labels()
+    named = dict(zip(labels, handles, strict=True))
+    spacing = {"borderaxespad": 0, "columnspacing": 1.2, "handlelength": 1.6, "fontsize": "small"}
+    place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": len(named)}
+    ax.legend(named.values(), named.keys(), frameon=False, **place, **spacing)
+    ax.set_title(title, pad=_LEGEND_HEIGHT)
+
+
 def decibels(response: np.ndarray) -> np.ndarray:
     return 20 * np.log10(np.maximum(np.abs(response), 1e-16))
+
+
+def draw_errors(domain: Any, residual: Any, error: Any, active: Any, label: str, ax: Any) -> Any:
+    """An approximation's error, or its size if it is complex, between the largest values."""
+
+    def shown(t: Any) -> Any:
+        value = residual(t)
+        return jax.numpy.abs(value) if jax.numpy.iscomplexobj(value) else value
+
+    ax = draw_over_set(domain, shown, active, label, ax)
+    if ax.get_ylabel() == label:
+        for side in (-1, 1) if ax.dataLim.ymin < 0 else (1,):
+            ax.axhline(side * float(error), color="0.3", linestyle="--", linewidth=0.8)
+    ax.set_title(f"largest error {error:.6g}", loc="left")
+    return ax
 
 
 def draw_over_set(index_set: Any, function: Callable, active: Any, label: str, ax: Any) -> Any:
     """Curves over one dimension, and a map of the highest entry over the first two of several."""
     ax = get_axes(ax)
-    pieces = index_set.sets if isinstance(index_set, sip.Union) else (index_set,)
+    parts = pieces(index_set)
     binds = np.asarray(active.multipliers) > 0
     marks = np.asarray(active.points)[binds]
 
     def entries(t: Any) -> Any:
         return jax.numpy.hstack(jax.tree.map(jax.numpy.ravel, jax.tree.leaves(function(t))))
 
-    tails = {i: sample_unbounded(p, marks) for i, p in enumerate(pieces) if is_unbounded(p)}
-    points = [tails[i][0] if i in tails else sample(piece) for i, piece in enumerate(pieces)]
+    tails = {i: sample_unbounded(p, marks) for i, p in enumerate(parts) if is_unbounded(p)}
+    points = [tails[i][0] if i in tails else sample(piece) for i, piece in enumerate(parts)]
     values = [np.asarray(evaluate(jax.vmap(entries), t)) for t in points]
     points = [t.reshape(len(t), -1) for t in points]
     flat_marks = marks.reshape(len(marks), points[0].shape[1])
-    dimension = points[0].shape[1] - all(isinstance(piece, sip.Simplex) for piece in pieces)
+    dimension = points[0].shape[1] - all(isinstance(piece, sip.Simplex) for piece in parts)
     if dimension <= 1:
-        for piece, t, v in zip(pieces, points, values, strict=True):
+        for piece, t, v in zip(parts, points, values, strict=True):
             is_dotted = isinstance(piece, sip.Points) or np.ptp(t) == 0
             ax.set_prop_cycle(None)
             ax.plot(t[:, 0], v, "." if is_dotted else "-")
@@ -58,7 +85,7 @@ def draw_over_set(index_set: Any, function: Callable, active: Any, label: str, a
         if tails:
             _compress_axes(ax, min(unit for _, unit in tails.values()), points, values)
     else:
-        is_surface = [dimension == 2 and not isinstance(piece, sip.Points) for piece in pieces]
+        is_surface = [dimension == 2 and not isinstance(piece, sip.Points) for piece in parts]
         _draw_map(ax, points, [v.max(axis=1) for v in values], is_surface, label)
         ax.plot(*flat_marks[:, :2].T, label="active", markeredgecolor="white", **_MARK)
     if binds.any():

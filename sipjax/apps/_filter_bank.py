@@ -11,7 +11,7 @@ import sipjax as sip
 
 from .._run import evaluate
 from ._checks import check_size, finite_vector, is_known, solved
-from ._drawing import decibels, get_axes
+from ._drawing import decibels, get_axes, legend_above
 from ._spectral_factor import spectral_factor
 
 
@@ -39,8 +39,7 @@ class FilterBank(eqx.Module):
         ax.set(
             xlabel="frequency (cycles a sample)", ylabel="gain (dB)", xlim=(0, 0.5), ylim=(-70, 8)
         )
-        ax.set_title(f"coding gain {self.coding_gain_db:.3f} dB")
-        ax.legend(loc="lower center")
+        legend_above(ax, f"coding gain {self.coding_gain_db:.3f} dB")
         return ax
 
 

@@ -1,54 +1,50 @@
-"""Linear-phase FIR filters whose ripple is smallest on the whole of every band."""
+"""FIR filters that meet their specification on the whole of every band."""
 
+import functools
+import warnings
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 
 import sipjax as sip
 
-from .._run import evaluate
-from ._checks import check_size, finite_vector, is_known
-from ._drawing import decibels, get_axes
-from ._ripple import minimize_ripple
+from ._bands import Specification
+from ._checks import check_size, is_known
+from ._fir_length import fewest_taps
+from ._fir_plot import Outline, draw_filter, gain_of
+from ._fir_problems import LEAST_ERROR, least_ripple, least_share, least_squares
+from ._response import Response
 
-_TYPES = ("bandpass", "differentiator", "hilbert")
-_STOPBAND_SLOPE = 1e-4
-"""As in SciPy, a differentiator's error is relative in the bands whose slope is at least this."""
-
-_LEAST_ERROR = 1e-9
-"""No design is pushed below this share of the largest weighted gain, which is -180 dB."""
-
-_DEFAULT_CAP = 1e6
-"""The gain outside the bands, over the largest desired, past which rounding would ruin the taps."""
+_SURPRISING_GAIN = 2
+"""A gain outside the bands of more than this, over the largest in them, comes with a warning."""
 
 
 class FIRFilter(eqx.Module):
-    """`error` is the largest weighted error in any band."""
+    """A designed filter.
+
+    Attributes:
+        taps: The impulse response, as `scipy.signal.lfilter` takes it.
+        error: What was minimized. That is the largest weighted error in the bands that have no
+            ripple, or the largest share of its ripple if all have one. With `norm="l2"` it is
+            the integral of `weight * abs(error)**2` over the bands, in cycles a sample.
+        result: The outcome of the solve, whose objective is a multiple of `error`.
+    """
 
     taps: Array
     error: Array
     result: sip.Result = eqx.field(repr=False)
-    _edges: Array = eqx.field(repr=False)
-    _fs: Any = eqx.field(repr=False)
+    _outline: Outline = eqx.field(repr=False)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the gain, with the bands shaded."""
-        ax, points = get_axes(ax), max(4096, 32 * self.taps.size)
-        gain = decibels(np.fft.rfft(self.taps, points))
-        ax.plot(np.fft.rfftfreq(points, 1 / self._fs), gain, linewidth=1)
-        for lo, hi in self._edges * self._fs:
-            ax.axvspan(lo, hi, color="0.92", zorder=0)
-        ax.set(xlabel="frequency", ylabel="gain (dB)", xlim=(0, self._fs / 2))
-        ax.set(ylim=(np.quantile(gain, 0.02) - 10, gain.max() + 5))
-        ax.set_title(f"{self.taps.size} taps, largest weighted error {self.error:.4g}")
-        return ax
+        """Draw the gain over the bands, the desired gain and the limits on it."""
+        return draw_filter(self.taps, self.error, self._outline, ax)
 
 
 def fir(
-    numtaps: int,
+    numtaps: int | None,
     bands: Any,
     desired: Any,
     *,
@@ -56,102 +52,126 @@ def fir(
     type: str = "bandpass",
     fs: Any = 1.0,
     max_gain: Any = None,
+    ripple: Any = None,
+    delay: Any = None,
+    norm: str = "max",
 ) -> FIRFilter:
-    """Design an equiripple filter. The shared arguments are those of `scipy.signal.remez`.
+    """Design an FIR filter. The arguments it shares with `scipy.signal.remez` mean the same.
 
     Args:
-        numtaps: The filter's length.
+        numtaps: The filter's length, or None for the shortest that meets `ripple`.
         bands: The band edges in increasing order, two for each band, from 0 to `fs / 2`.
-        desired: The gain in each band; for a differentiator, the gain at frequency `fs`.
-        weight: The weight of each band's error.
+        desired: The gain in each band: a number, a pair of values at its edges with a line
+            between, or a function of frequency. For a differentiator, the gain over `f / fs`.
+        weight: The weight of each band's error, in the same forms.
         type: "bandpass" gives even symmetry; "differentiator" and "hilbert" give odd.
         fs: The sampling frequency.
         max_gain: A cap on the gain outside the bands, where it can otherwise be enormous.
+        ripple: For each band, the largest error allowed, or None to minimize its weighted error.
+            If every band has one, the largest share of it is minimized.
+        delay: Drop the symmetry, and approximate `desired * exp(-2j * pi * f * delay / fs)`.
+            The delay is in samples and may be fractional. `desired` may then be complex.
+        norm: "max", or "l2" for the least weighted squared error within `ripple` and `max_gain`.
+
+    Returns:
+        An object with `.taps`, `.error` and `.plot()`.
+
+    Raises:
+        RuntimeError: If `ripple` cannot be met. The message says by how much it is missed.
+
+    Examples:
+        >>> lowpass = sip.apps.fir(None, [0, 0.1, 0.25, 0.5], [1, 0], ripple=[0.01, 0.001])
+        >>> lowpass.taps.size, bool(lowpass.error <= 1)
+        (18, True)
     """
-    check_size("numtaps", numtaps, 2)
-    if type not in _TYPES:
-        raise ValueError(f"type must be one of {', '.join(_TYPES)}; not {type!r}.")
-    edges, desired, weight = _read_bands(bands, desired, weight, fs, max_gain)
-    _check_forced_zeros(numtaps, type, edges, desired, fs)
+    if numtaps is not None:
+        check_size("numtaps", numtaps, 2)
+    options = {"type": type, "fs": fs, "max_gain": max_gain, "delay": delay, "norm": norm}
+    spec = Specification.read(bands, desired, weight, ripple, **options)
+    _check_ripples(spec)
+    share = functools.cache(lambda n: least_share(spec, Response(n, type, delay)))
+    if numtaps is None:
+        numtaps = _shortest(spec, share)
+    elif (zero := spec.forced_zero(numtaps)) and (norm == "max" or ripple is not None):
+        raise ValueError(zero)
 
-    # The amplitude is a sum of cosines, or of sines, over each tap's distance from the middle.
-    is_even = type == "bandpass"
-    distances = ((numtaps - 1) / 2 - np.arange((numtaps + is_even) // 2))[::-1]
-
-    def amplitude(c: Array, f: Array) -> Array:
-        return c @ (jnp.cos if is_even else jnp.sin)(2 * np.pi * distances * f)
-
-    # Bands and gaps share one function, so the solver treats them as one family.
-    def within(edge: Any, name: str, *numbers: Any) -> sip.ForAll:
-        gain, band_weight, share, allowance = numbers
-
-        def error(x: Array, f: Array) -> Array:
-            if type == "differentiator":
-                slope = x[:-1] @ (2 * np.pi * distances * jnp.sinc(2 * distances * f))
-                miss = jnp.where(gain >= _STOPBAND_SLOPE, 1.0, f) * (slope - gain)
-            else:
-                miss = amplitude(x[:-1], f) - gain
-            return band_weight * jnp.abs(miss) - share * x[-1] - allowance
-
-        return sip.ForAll(sip.Interval(*edge), error, name=name)
-
-    zero, one, peak = np.float64(0), np.float64(1), abs(desired).max()
-    cap = _DEFAULT_CAP * (peak + (peak == 0)) if max_gain is None else one * max_gain
-    constraints = [
-        within(edge, f"band {i}", desired[i], weight[i], one, zero) for i, edge in enumerate(edges)
-    ]
-    for gap in zip([zero, *edges[:, 1]], [*edges[:, 0], one / 2], strict=True):
-        if not is_known(gap) or gap[0] < gap[1]:
-            constraints.append(within(gap, "max_gain", zero, one, zero, cap))
-
-    reach = 2 * np.pi * distances if type == "differentiator" else np.ones(distances.size)
-    result = minimize_ripple(
-        constraints,
-        distances.size,
-        lambda c, _: weight.max() * reach @ jnp.abs(c),
-        _LEAST_ERROR * abs(weight * desired).max(),
-    )
-
-    def taps(x: Array) -> Array:
-        half = x[:-1] * np.where(distances == 0, 1.0, 0.5)
-        middle = np.zeros(numtaps % 2 * (not is_even))
-        return jnp.concatenate([half[::-1], middle, half[numtaps % 2 :] if is_even else -half])
-
-    return FIRFilter(evaluate(taps, result.x), result.fun, result, edges, fs)
+    response = Response(int(numtaps), type, delay)
+    result, error = _design(spec, response, share)
+    x = np.asarray(result.x) if is_known(result.x) else result.x
+    taps = response.taps(x[: response.distances.size])
+    if is_known(taps):
+        _warn_of_gain(spec, taps)
+        taps, error = jax.device_put((taps, error))
+    return FIRFilter(taps, error, result, Outline.of(spec))
 
 
-def _read_bands(bands: Any, desired: Any, weight: Any, fs: Any, max_gain: Any) -> tuple[Any, ...]:
-    """The edges in cycles a sample, a row for each band, then the gains and the weights."""
-    for name, value in (("fs", fs), ("max_gain", 1.0 if max_gain is None else max_gain)):
-        if is_known(value) and not 0 < value < np.inf:
-            raise ValueError(f"{name} must be positive and finite, not {value}.")
-    is_nested = is_known(bands) and np.ndim(bands) == 2
-    edges = finite_vector(np.ravel(bands) if is_nested else bands, "bands")
-    desired = finite_vector(desired, "desired")
-    weight = np.ones(desired.size) if weight is None else finite_vector(weight, "weight")
-    if edges.size != 2 * desired.size or weight.size != desired.size:
-        raise ValueError(
-            f"bands has {edges.size} edges, desired {desired.size} gains and weight {weight.size} "
-            "entries. Give two edges, one gain and one weight for each band."
-        )
-    if is_known(edges, fs) and np.any(np.diff([0, *edges, fs / 2]) < 0):
-        raise ValueError(
-            f"bands must increase from 0 to at most fs / 2 = {fs / 2}, but is {edges}. "
-            "Sort the edges, or pass the sampling frequency as fs."
-        )
-    if is_known(weight) and (np.any(weight < 0) or not np.any(weight > 0)):
-        raise ValueError(f"weight must be positive, not {weight}.")
-    return edges.reshape(-1, 2) / fs, desired, weight
+def _design(spec: Specification, response: Response, share: Any) -> tuple[sip.Result, Any]:
+    limits = [band.ripple is not None for band in spec.bands]
+    if spec.norm == "max" and all(limits):
+        _require_met(spec, response, result := share(response.numtaps))
+        return result, result.fun
+    try:
+        if spec.norm == "l2":
+            return least_squares(spec, response)
+        result = least_ripple(spec, response)
+        return result, result.fun
+    except RuntimeError:
+        if any(limits):
+            _require_met(spec, response, share(response.numtaps))
+        raise
 
 
-def _check_forced_zeros(numtaps: int, type: str, edges: Any, desired: Any, fs: Any) -> None:
-    """Symmetry fixes the gain at zero at some frequencies, whatever the taps are."""
-    if not is_known(edges, desired):
+def _require_met(spec: Specification, response: Response, result: sip.Result) -> None:
+    if not is_known(result.fun) or (factor := float(result.fun)) <= 1:
         return
-    if type == "hilbert" and edges[0, 0] == 0 and desired[0] != 0:
-        raise ValueError("A hilbert filter has no gain at frequency 0. Start the band above 0.")
-    if (numtaps % 2 == 0) == (type == "bandpass") and edges[-1, 1] == 0.5 and desired[-1] != 0:
-        raise ValueError(
-            f"A {type} filter of {numtaps} taps has no gain at fs / 2 = {fs / 2}. "
-            f"Use numtaps = {numtaps + 1}, or end the band below that frequency."
+    needs = ", ".join(
+        f"{factor * float(band.ripple):.4g} in band {i}"
+        for i, band in enumerate(spec.bands)
+        if band.ripple is not None
+    )
+    raise RuntimeError(
+        f"INFEASIBLE: With {response.numtaps} taps, ripple is missed by a factor of {factor:.4g} "
+        f"({20 * np.log10(factor):.3g} dB): the best filter needs {needs}. Allow that, or use "
+        "more taps; numtaps=None finds the fewest."
+    ) from None
+
+
+def _shortest(spec: Specification, share: Any) -> int:
+    def value(numtaps: int) -> float:
+        if not is_known(found := share(numtaps).fun):
+            raise refusal
+        return float(found)
+
+    refusal = TypeError(
+        "numtaps=None takes a number of solves that depends on the specification, so it cannot "
+        "run under jax.grad, jit or vmap. Find the length first, and pass it."
+    )
+    if all(band.ripple is None for band in spec.bands):
+        raise ValueError("numtaps=None finds the shortest filter that meets ripple, so give that.")
+    if not is_known(spec):
+        raise refusal
+    return fewest_taps(spec, value)
+
+
+def _check_ripples(spec: Specification) -> None:
+    for i, band in enumerate(spec.bands):
+        is_given = band.ripple is not None and is_known(band.ripple, spec.peak)
+        if is_given and band.ripple < LEAST_ERROR * spec.peak:
+            raise ValueError(
+                f"ripple[{i}] is {band.ripple:g}, and rounding limits a design to "
+                f"{LEAST_ERROR:g} of the largest gain. Allow {LEAST_ERROR * spec.peak:g} or more."
+            )
+
+
+def _warn_of_gain(spec: Specification, taps: np.ndarray) -> None:
+    if spec.max_gain is not None or not is_known(spec):
+        return
+    f, gain = gain_of(taps)
+    is_inside = np.any([(band.lo <= f) & (f <= band.hi) for band in spec.bands], axis=0)
+    usual = max(gain[is_inside].max(initial=0.0), spec.peak)
+    if gain.max() > _SURPRISING_GAIN * usual > 0:
+        warnings.warn(
+            f"Outside the bands, the gain reaches {gain.max():.3g} at frequency "
+            f"{f[np.argmax(gain)] * spec.fs:.4g}. Pass max_gain to limit it, or extend a band.",
+            stacklevel=3,
         )

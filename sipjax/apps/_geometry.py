@@ -1,6 +1,7 @@
 """Bounding boxes and sample points of index sets."""
 
 import functools
+import itertools
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +17,15 @@ _BEYOND = 10
 """An unbounded interval is drawn to this multiple of its farthest point of interest."""
 _FAR_AWAY = 1e6
 """An active point past this may stand for infinity, and tells nothing of the scale of g."""
+FARTHEST = 1e16
+_EVEN = (1 - np.cos(np.linspace(0, np.pi, 1025))) / 2
+_TOWARD_AN_END = np.geomspace(1e-12, 1e-3, 73)
+_ALONG_A_TAIL = np.geomspace(1e-12, FARTHEST, 2801)
+"""Shares of a piece's length, and distances along an unbounded one, at which it is sampled."""
+
+
+def pieces(index_set: Any) -> tuple[Any, ...]:
+    return index_set.sets if isinstance(index_set, sip.Union) else (index_set,)
 
 
 def bounding_box(index_set: Any) -> tuple[Any, Any]:
@@ -35,6 +45,27 @@ def bounding_box(index_set: Any) -> tuple[Any, Any]:
 
 def is_unbounded(index_set: Any) -> bool:
     return isinstance(index_set, sip.Interval) and bool(np.isinf(index_set.hi - index_set.lo))
+
+
+def crowded(breaks: Any) -> np.ndarray:
+    """Increasing points that crowd toward zero and each of `breaks`, whose ends may be infinite."""
+    breaks = np.array(breaks, float)
+    breaks = np.union1d(breaks, 0.0) if breaks[0] < 0 < breaks[-1] else breaks
+    parts = [breaks[np.isfinite(breaks)]]
+    for lo, hi in itertools.pairwise(breaks):
+        if np.isfinite(hi - lo):
+            ends = [lo + (hi - lo) * _TOWARD_AN_END, hi - (hi - lo) * _TOWARD_AN_END]
+            parts += [np.clip(lo + (hi - lo) * _EVEN, lo, hi), *ends]
+        else:
+            parts.append(lo + _ALONG_A_TAIL if np.isfinite(lo) else hi - _ALONG_A_TAIL)
+    return np.unique(np.concatenate(parts))
+
+
+def few_points(index_set: Any) -> np.ndarray:
+    """Seven points spread over the set's first piece."""
+    piece = pieces(index_set)[0]
+    t = sample_unbounded(piece, np.zeros(0))[0] if is_unbounded(piece) else sample(piece)
+    return t[np.linspace(0, len(t) - 1, 7).astype(int)]
 
 
 def sample_unbounded(interval: Any, landmarks: np.ndarray) -> tuple[np.ndarray, float]:

@@ -12,8 +12,9 @@ import sipjax as sip
 from .._run import evaluate
 from ._checks import is_known, solved
 
-_RELATIVE_TOL = 1e-8
-_ROUNDING = 4e-14
+RELATIVE_TOL = 1e-8
+"""The default accuracy of an error, as a share of itself."""
+ROUNDING = 4e-14
 """An error cannot be known more finely than this share of the terms that cancel in it."""
 
 
@@ -22,24 +23,33 @@ def minimize_ripple(
     size: int,
     term_size: Callable[[Array, Array], Any],
     least: Any = None,
+    *,
+    advice: str,
+    start: Any = None,
+    tol: Any = RELATIVE_TOL,
+    compile: bool | None = None,
 ) -> sip.Result:
     """x is `size` coefficients and then the error bound, which `constraints` keep above the error.
 
     `solve` takes `tol` as absolute below one, so a rough solve comes first, to find the error's
     size. `term_size(coefficients, active points)` is the sum of the magnitudes that make up the
-    error. An error of `least` is good enough.
+    error. An error of `least` is good enough. `start` holds coefficients.
     """
     lower = None if least is None else [None] * size + [least]
     problem = sip.Problem(lambda x: x[-1], constraints, bounds=(lower, None))
-    rough = lax.stop_gradient(sip.solve(problem, np.zeros(size + 1), tol=1e-6))
+    x0 = (
+        np.zeros(size + 1) if start is None else (np if is_known(start) else jnp).append(start, 0.0)
+    )
+    rough = lax.stop_gradient(sip.solve(problem, x0, tol=1e-6, compile=compile))
     if is_known(rough.status) and rough.status not in (sip.Status.SOLVED, sip.Status.STALLED):
-        return solved(rough)
+        return solved(rough, advice)
 
-    def tol(x: Array, fun: Array, lower_bound: Array, points: Array) -> Array:
-        floor = _ROUNDING * lax.stop_gradient(term_size(x[:-1], points))
+    def final_tol(x: Array, fun: Array, lower_bound: Array, points: Array) -> Array:
+        floor = ROUNDING * lax.stop_gradient(term_size(x[:-1], points))
         floor += 0.0 if least is None else least / 100
-        accuracy = jnp.fmax(jnp.fmax(_RELATIVE_TOL * lower_bound, floor), 1e-300)
+        accuracy = jnp.fmax(jnp.fmax(tol * lower_bound, floor), 1e-300)
         return accuracy / jnp.fmax(1.0, fun)
 
     found = rough.x, rough.fun, rough.lower_bound, rough.active[0].points
-    return solved(sip.solve(problem, rough.x, tol=evaluate(tol, *found)))
+    result = sip.solve(problem, rough.x, tol=evaluate(final_tol, *found), compile=compile)
+    return solved(result, advice)

@@ -11,7 +11,7 @@ import sipjax as sip
 
 from .._run import evaluate
 from ._checks import finite_vector, is_known, solved
-from ._drawing import get_axes
+from ._drawing import get_axes, legend_above
 
 
 class VasicekPath(eqx.Module):
@@ -38,8 +38,8 @@ class VasicekPath(eqx.Module):
         t = np.linspace(0, 1, 8 * self.w.size + 1)
         ax.stairs(self._prices, edges, baseline=None, color="0.4", label="price")
         ax.plot(t, self(t), label="path")
-        ax.set(xlabel="time", ylabel="price", title=f"largest error {self.error:.4g}")
-        ax.legend()
+        ax.set(xlabel="time", ylabel="price")
+        legend_above(ax, f"largest error {self.error:.4g}")
         return ax
 
 
