@@ -127,7 +127,7 @@ class Proximal(_Options):
     It takes every option of `Barrier`, and these.
 
     Attributes:
-        prox: The first weight s of the term s/2 |x - previous x|^2. By default each variable
+        prox: The first weight s of the term `s/2 |x - previous x|^2`. By default each variable
             is weighted by its own scale, and s is lowered whenever it holds the method back.
         prox_factor, prox_min: The factor of s from one value of mu to the next, and its floor.
         multi_step: Repeat the proximal step with the same mu while it is longer than sigma.
