@@ -61,11 +61,18 @@ def least_squares(spec: Specification, response: Response) -> tuple[sip.Result, 
     # `tol` is relative above one, so that is where the error is no longer mostly rounding.
     unit = LEAST_ERROR**2 / RELATIVE_TOL * (size + (size == 0))
     unit = unit if is_known(unit) else lax.stop_gradient(unit)
-    problem = sip.Problem(
-        lambda c: (jnp.sum((factor @ c - target) ** 2) + rest) / unit,
-        limited + _caps(spec, response, None),
-    )
-    result = sip.solve(problem, _best_fit(factor, target), tol=RELATIVE_TOL, compile=spec.compile)
+    start = _best_fit(factor, target)
+
+    def solve(constraints: list[sip.ForAll]) -> sip.Result:
+        problem = sip.Problem(
+            lambda c: (jnp.sum((factor @ c - target) ** 2) + rest) / unit, constraints
+        )
+        return sip.solve(problem, start, tol=RELATIVE_TOL, compile=spec.compile)
+
+    # The default cap seldom binds, and searching the gaps for it is a third of the work.
+    result = solve(limited) if spec.max_gain is None and is_known(spec, start) else None
+    if result is None or not _is_below_the_cap(spec, response, result):
+        result = solve(limited + _caps(spec, response, None))
     fun = np.asarray(result.fun) if is_known(result.fun, unit) else result.fun
     return solved(result, _ADVICE), fun * unit
 
@@ -114,6 +121,12 @@ def _cap(spec: Specification) -> Any:
     if spec.max_gain is not None:
         return _ONE * spec.max_gain
     return _DEFAULT_CAP * (spec.peak + (spec.peak == 0))
+
+
+def _is_below_the_cap(spec: Specification, response: Response, result: sip.Result) -> bool:
+    if not is_known(result.x) or not result.success:
+        return False
+    return response.reach @ np.abs(np.asarray(result.x)) <= _cap(spec)
 
 
 def _caps(spec: Specification, response: Response, share: Any) -> list[sip.ForAll]:
