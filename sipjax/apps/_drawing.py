@@ -13,6 +13,7 @@ from ._geometry import is_unbounded, pieces, sample, sample_unbounded
 
 _MARK: dict[str, Any] = {"marker": "o", "linestyle": "", "color": "C3", "clip_on": False}
 _WIDEST_EVEN = 30
+_BETWEEN_PEAKS = np.linspace(0, 1, 64, endpoint=False) ** 2
 _LEGEND_HEIGHT = 20
 """In points."""
 
@@ -67,7 +68,7 @@ def draw_over_set(index_set: Any, function: Callable, active: Any, label: str, a
         return jax.numpy.hstack(jax.tree.map(jax.numpy.ravel, jax.tree.leaves(function(t))))
 
     tails = {i: sample_unbounded(p, marks) for i, p in enumerate(parts) if is_unbounded(p)}
-    points = [tails[i][0] if i in tails else sample(piece) for i, piece in enumerate(parts)]
+    points = [tails[i][0] if i in tails else _sample(piece, marks) for i, piece in enumerate(parts)]
     values = [np.asarray(evaluate(jax.vmap(entries), t)) for t in points]
     points = [t.reshape(len(t), -1) for t in points]
     flat_marks = marks.reshape(len(marks), points[0].shape[1])
@@ -91,6 +92,15 @@ def draw_over_set(index_set: Any, function: Callable, active: Any, label: str, a
     if binds.any():
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     return ax
+
+
+def _sample(piece: Any, marks: np.ndarray) -> np.ndarray:
+    """Peaks that crowd together on an interval get points of their own between them."""
+    t = sample(piece)
+    if not isinstance(piece, sip.Interval):
+        return t
+    ends = np.unique(np.clip([piece.lo, *marks, piece.hi], piece.lo, piece.hi))
+    return np.union1d(t, ends[:-1, None] + np.diff(ends)[:, None] * _BETWEEN_PEAKS)
 
 
 def _compress_axes(ax: Any, unit: float, points: list, values: list) -> None:
