@@ -6,9 +6,9 @@ TESTS ?= tests
 # The newest JAX needs a newer Python than the oldest one that sipjax supports.
 NEWEST_PYTHON ?= $(shell .ci/newest-python)
 CORE_TESTS := $(addprefix tests/test_,$(addsuffix .py,rules running fresh_traces known_problems \
-	hard_inputs interface derivatives certify interval apps thesis))
+	hard_inputs interface derivatives certify interval apps complex thesis))
 
-.PHONY: demo test test-newest lint bench
+.PHONY: demo test test-newest lint docs bench
 
 demo: $(VENV)/core.stamp
 	$(BIN)/python -m sipjax
@@ -28,6 +28,15 @@ lint: $(VENV)/test.stamp $(VENV)/lint.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The sources are gathered with the README as the front page, so that its links hold on the site.
+docs: $(VENV)/docs.stamp
+	rm -rf build/manual build/site
+	mkdir -p build/manual
+	cp -R docs notebooks CITATION.cff build/manual
+	cat README.md docs/site/contents.txt > build/manual/index.md
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --conf-dir docs/site \
+		--doctree-dir build/manual/.doctrees build/manual build/site
 
 bench: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks

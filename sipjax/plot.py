@@ -22,6 +22,13 @@ def constraint(
     """Draw `problem.constraints[index]` at the solution over its set, with its active points.
 
     Over two dimensions or more, the colour is the largest value at each (t[0], t[1]).
+
+    Example:
+        >>> import sipjax as sip
+        >>> example = sip.problems.get("tfi2")
+        >>> result = sip.solve(example.problem, example.x0)
+        >>> sip.plot.constraint(example.problem, result).get_ylabel()
+        'g(x, t)'
     """
     _require_one(result)
     choices = [i for i, each in enumerate(problem.constraints) if isinstance(each, sip.ForAll)]
@@ -37,7 +44,15 @@ def constraint(
 
 
 def history(result: sip.Result, *, ax: Any = None) -> Any:
-    """Draw how the objective's error and the violation fell. A step where one is 0 has no mark."""
+    """Draw how the objective's error and the violation fell. A step where one is 0 has no mark.
+
+    Example:
+        >>> import sipjax as sip
+        >>> example = sip.problems.get("tfi2")
+        >>> result = sip.solve(example.problem, example.x0)
+        >>> sip.plot.history(result).get_title()
+        'SOLVED'
+    """
     _require_one(result)
     ax, past = get_axes(ax), result.history
     steps = np.arange(1, len(past.fun) + 1)

@@ -1,5 +1,6 @@
-"""The code in the README, the manual and the notebooks runs, and speaks of this API."""
+"""The code in the README, the manual, the docstrings and the notebooks runs."""
 
+import doctest
 import re
 from pathlib import Path
 
@@ -13,6 +14,11 @@ import sipjax as sip
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (sip, sip.apps, sip.plot, sip.problems)
+    for name in module.__all__
+}
 
 
 def code_of(page):
@@ -46,9 +52,21 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-def test_the_reference_covers_every_name_and_status():
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_name_has_an_example_that_runs(name):
+    tests = doctest.DocTestFinder().find(PUBLIC[name], name, globs={})
+    report, runner = [], doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    failures = sum(runner.run(test, out=report.append).failed for test in tests)
+    pyplot.close("all")
+    assert not failures, "".join(report)
+
+
+def test_the_reference_has_every_name():
     reference = (ROOT / "docs/api.md").read_text()
-    for module in (sip, sip.apps, sip.plot, sip.problems):
-        assert [name for name in module.__all__ if f"`{name}" not in reference] == []
+    listed = re.findall(r"auto(?:class|function|module):: ([\w.]+)", reference)
+    assert {*sip.__all__, "sipjax.apps", "sipjax.plot", "sipjax.problems"} <= set(listed)
+
+
+def test_every_status_is_explained():
     statuses = (ROOT / "docs/statuses.md").read_text()
     assert all(f"## {status}" in statuses for status in sip.Status)

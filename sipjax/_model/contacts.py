@@ -15,11 +15,16 @@ from .sets import Unbounded
 
 
 class Active(NamedTuple):
-    """The points at which one constraint binds, their multipliers, and which entry of g binds.
+    """Where one constraint binds. Binding points come first, and padding has multiplier zero.
 
-    Binding points come first, and padding has multiplier zero. An Inequality or Equality has one
-    multiplier for each entry of its function, and points with no coordinates. A complex Equality
-    has complex multipliers m, which add `real(conj(m) @ h)` to the Lagrangian.
+    An Inequality or Equality has one multiplier for each entry of its function, and points with no
+    coordinates. A complex Equality has complex multipliers m, which add `real(conj(m) @ h)` to the
+    Lagrangian.
+
+    Attributes:
+        points: The values of t.
+        multipliers: The Lagrange multiplier at each.
+        components: The entry of g that binds at each.
     """
 
     points: Array

@@ -16,8 +16,16 @@ Function = Callable[..., Any]
 class ForAll(eqx.Module):
     """The constraint `g(x, t, *args) <= 0` for every `t` in `index_set`.
 
-    `g` is written for one `t` and returns a scalar or an array. It must be convex in `x`, and
-    may be nonsmooth in `x` and in `t`. `name` appears in messages.
+    `g` is written for one `t` and returns a real scalar or array. It must be convex in `x`, unless
+    the method is "local", and may be nonsmooth in `x` and in `t`. `name` appears in messages.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import sipjax as sip
+        >>> above_sine = sip.ForAll(sip.Interval(0, 3), lambda x, t: jnp.sin(t) - x)
+        >>> result = sip.solve(sip.Problem(lambda x: x, [above_sine]), 0.0)
+        >>> print(f"{result.x:.4f} at t = {result.active[0].points[0]:.4f}")
+        1.0000 at t = 1.5708
     """
 
     index_set: IndexSet
@@ -30,7 +38,14 @@ class ForAll(eqx.Module):
 
 
 class Inequality(eqx.Module):
-    """The constraint `g(x, *args) <= 0`, with `g` convex and scalar or array-valued."""
+    """The constraint `g(x, *args) <= 0`, with `g` convex and scalar or array-valued.
+
+    Example:
+        >>> import sipjax as sip
+        >>> disc = sip.Inequality(lambda x: x @ x - 2)
+        >>> print(f"{sip.solve(sip.Problem(sum, [disc]), [0.0, 0.0]).fun:.4f}")
+        -2.0000
+    """
 
     g: Function
     name: str | None = eqx.field(static=True)
@@ -40,7 +55,16 @@ class Inequality(eqx.Module):
 
 
 class Equality(eqx.Module):
-    """The constraint `h(x, *args) == 0`, with `h` affine. Rows may repeat."""
+    """The constraint `h(x, *args) == 0`, with `h` affine unless the method is "local".
+
+    `h` may be complex, and its rows may repeat.
+
+    Example:
+        >>> import sipjax as sip
+        >>> line = sip.Equality(lambda x: x[0] + x[1] - 2)
+        >>> print(f"{sip.solve(sip.Problem(lambda x: x @ x, [line]), [0.0, 0.0]).fun:.4f}")
+        2.0000
+    """
 
     h: Function
     name: str | None = eqx.field(static=True)
@@ -53,10 +77,25 @@ Constraint = ForAll | Inequality | Equality
 
 
 class Problem(eqx.Module):
-    """Minimize the convex `objective(x, *args)` subject to `constraints` and `bounds`.
+    """Minimize `objective(x, *args)` subject to `constraints` and `bounds`.
 
-    `bounds` is `(lower, upper)`, each a scalar or shaped like `x`. `None` and infinities mean no
-    bound, and equal bounds fix a variable.
+    Problems, constraints and sets are immutable pytrees, with their arguments as attributes.
+    Limits, bounds and the values that functions close over may be traced.
+
+    Args:
+        objective: A real scalar function, convex in `x` unless the method is "local".
+        constraints: Any number of `ForAll`, `Inequality` and `Equality`.
+        bounds: `(lower, upper)`, each None, a scalar, or shaped like `x` or a prefix of its tree.
+            None and infinities mean no bound, and equal bounds fix a variable. They apply to the
+            real leaves of `x` only.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import sipjax as sip
+        >>> below_exp = sip.ForAll(sip.Interval(0, 1), lambda x, t: x[0] + x[1] * t - jnp.exp(t))
+        >>> problem = sip.Problem(lambda x: -x[0] - x[1], [below_exp], bounds=(None, [None, 1]))
+        >>> print(f"{sip.solve(problem, [0.0, 0.0]).fun:.4f}")
+        -2.0000
     """
 
     objective: Function

@@ -18,7 +18,11 @@ from .status import Status, Verdict, describe, is_success
 class History(eqx.Module):
     """One entry for each step. In a batch or under `jit`, NaN pads the steps not taken.
 
-    `x` and `mu` are None for the exchange method.
+    Attributes:
+        fun: The objective.
+        max_violation: The largest inequality value.
+        x: The point, for the barrier and proximal methods. Otherwise None.
+        mu: The barrier parameter, likewise.
     """
 
     _length: Array
@@ -39,11 +43,18 @@ class History(eqx.Module):
 
 
 class Stats(NamedTuple):
-    """The work done. `evaluations` counts searches over the index sets.
+    """The work done. The last five belong to the barrier and proximal methods.
 
-    The last five belong to the thesis methods: lower-bound problems, trust boxes, repeated outer
-    steps, the share of the grid that the deletion rule kept in the last outer step, and the QPs
-    in which jaxopt did not reach its tolerance.
+    Attributes:
+        steps: The steps taken.
+        qps: The steps that solved a whole QP.
+        qp_iterations: The linear systems solved.
+        evaluations: The searches over the index sets.
+        lps: The lower-bound problems.
+        boxes: The trust boxes.
+        restarts: The outer steps that were repeated.
+        deletion_ratio: The share of the grid that the deletion rule kept in the last outer step.
+        unfinished_qps: The QPs in which jaxopt did not reach its tolerance.
     """
 
     steps: Array
@@ -60,8 +71,22 @@ class Stats(NamedTuple):
 class Result(eqx.Module):
     """The outcome of `solve`, or of many solves along leading axes.
 
-    On failure `x` is the best point found. `max_violation` is the largest inequality value at `x`
-    over the whole of every set. `lower_bound` is -inf where none is known.
+    Attributes:
+        x: The point, shaped like `x0`. On failure it is the best point found.
+        fun: The objective at `x`.
+        max_violation: The largest inequality value at `x` over the whole of every set, or -inf if
+            there is no inequality.
+        lower_bound: A bound on the optimum, or -inf where none is known.
+        history: The objective and the violation at each step.
+        stats: The work done.
+        certificate: With `certify=True`, the outcome of the proof. Otherwise None.
+
+    Example:
+        >>> import sipjax as sip
+        >>> hump = sip.ForAll(sip.Interval(0, 1), lambda x, t: t * (1 - t) - x)
+        >>> result = sip.solve(sip.Problem(lambda x: x, [hump]), 0.0)
+        >>> print(result.status, f"{result.lower_bound:.4f} <= {result.fun:.4f}")
+        SOLVED 0.2500 <= 0.2500
     """
 
     x: PyTree
@@ -86,6 +111,7 @@ class Result(eqx.Module):
 
     @property
     def success(self) -> Any:
+        """Whether `x` is feasible, and optimal to `tol`; in a batch, an array."""
         if is_traced(status := self.status) or isinstance(status, Status):
             return is_success(status)
         return jax.device_put(is_success(np.asarray(status)))
@@ -115,7 +141,9 @@ class Result(eqx.Module):
         `steps`, and one for each entry of `x`, such as `x[0]`, or `x.w[2, 1]` in a dictionary.
         A batch with several axes gets a level of the index for each.
 
-        Examples:
+        Example:
+            >>> import numpy as np
+            >>> import sipjax as sip
             >>> def above(level):
             ...     line = sip.ForAll(sip.Interval(0, 1), lambda x, t: level * t - x[0])
             ...     return sip.Problem(lambda x: x[0], [line])

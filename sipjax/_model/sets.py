@@ -117,7 +117,16 @@ class _Brick(Region):
 
 
 class Interval(_Brick):
-    """The finite scalars lo <= t <= hi. `lo` may be -inf and `hi` inf, unless it is traced."""
+    """The finite scalars lo <= t <= hi, where `lo == hi` is allowed.
+
+    `lo` may be -inf and `hi` inf, unless that limit is traced.
+
+    Example:
+        >>> import sipjax as sip
+        >>> highest = sip.ForAll(sip.Interval(0, 2), lambda x, t: t * (1 - t) - x)
+        >>> print(f"{sip.solve(sip.Problem(lambda x: x, [highest]), 0.0).fun:.4f}")
+        0.2500
+    """
 
     _is_open: tuple[bool, bool] = eqx.field(static=True, repr=False)
 
@@ -182,7 +191,14 @@ class Unbounded(Interval):
 
 
 class Box(_Brick):
-    """The vectors lo <= t <= hi. One of the limits may be a scalar."""
+    """The vectors lo <= t <= hi. One of the limits may be a scalar.
+
+    Example:
+        >>> import sipjax as sip
+        >>> highest = sip.ForAll(sip.Box(0, [1, 2]), lambda x, t: t[0] + t[1] - x)
+        >>> print(f"{sip.solve(sip.Problem(lambda x: x, [highest]), 0.0).fun:.4f}")
+        3.0000
+    """
 
     def __init__(self, lo: Any, hi: Any) -> None:
         lo, hi = as_finite(lo, "Box's lo"), as_finite(hi, "Box's hi")
@@ -200,7 +216,14 @@ class Box(_Brick):
 
 
 class Ball(Region):
-    """The vectors within Euclidean distance `radius` of `center`."""
+    """The vectors within Euclidean distance `radius` of `center`.
+
+    Example:
+        >>> import sipjax as sip
+        >>> highest = sip.ForAll(sip.Ball([0, 0], 1), lambda x, t: 3 * t[0] + 4 * t[1] - x)
+        >>> print(f"{sip.solve(sip.Problem(lambda x: x, [highest]), 0.0).fun:.4f}")
+        5.0000
+    """
 
     center: Floats
     radius: Floats
@@ -260,7 +283,14 @@ class Ball(Region):
 
 
 class Simplex(Region):
-    """The vectors of `dim` nonnegative entries that sum to one."""
+    """The vectors of `dim` nonnegative entries that sum to one.
+
+    Example:
+        >>> import sipjax as sip
+        >>> highest = sip.ForAll(sip.Simplex(3), lambda x, t: t[0] - t[1] + 2 * t[2] - x)
+        >>> print(f"{sip.solve(sip.Problem(lambda x: x, [highest]), 0.0).fun:.4f}")
+        2.0000
+    """
 
     dim: int = eqx.field(static=True)
 
@@ -304,7 +334,14 @@ class Simplex(Region):
 
 
 class Points(IndexSet):
-    """A finite set: t runs over the leading axis of `array`."""
+    """A finite set: t runs over the leading axis of `array`, as float64.
+
+    Example:
+        >>> import sipjax as sip
+        >>> highest = sip.ForAll(sip.Points([1, -3, 2]), lambda x, t: t**2 - x)
+        >>> print(f"{sip.solve(sip.Problem(lambda x: x, [highest]), 0.0).fun:.4f}")
+        9.0000
+    """
 
     array: Floats
 
@@ -322,7 +359,15 @@ class Points(IndexSet):
 
 
 class Union(IndexSet):
-    """The points of any of `sets`, which all have the same shape of t."""
+    """The points of any of `sets`, which all have the same shape of t.
+
+    Example:
+        >>> import sipjax as sip
+        >>> apart = sip.Union(sip.Interval(-2, -1), sip.Interval(3, 4))
+        >>> highest = sip.ForAll(apart, lambda x, t: -(t**2) - x)
+        >>> print(f"{sip.solve(sip.Problem(lambda x: x, [highest]), 0.0).fun:.4f}")
+        -1.0000
+    """
 
     sets: tuple[Region | Points, ...]
 

@@ -41,6 +41,12 @@ def certify(
     Returns:
         A `Certificate`. If it is not `proved`, its message says whether `x` is infeasible, or
         what kept the question open.
+
+    Example:
+        >>> import sipjax as sip
+        >>> hump = sip.ForAll(sip.Interval(0, 1), lambda x, t: t * (1 - t) - x)
+        >>> sip.certify(sip.Problem(lambda x: x, [hump]), 0.26).proved
+        True
     """
     max_boxes = as_count(max_boxes, "max_boxes", 1, MAX_BOXES)
     return prove(*flatten(problem, x, args, name="x", for_proof=True), max_boxes=max_boxes)

@@ -16,7 +16,13 @@ from ._spectral_factor import spectral_factor
 
 
 class FilterBank(eqx.Module):
-    """`a` holds the odd-lag coefficients of the product filter."""
+    """A two-band orthogonal filter bank.
+
+    Attributes:
+        a: The odd-lag coefficients of the product filter.
+        coding_gain_db: The coding gain, in decibels.
+        result: The outcome of the solve.
+    """
 
     a: Array
     coding_gain_db: Array
@@ -50,6 +56,15 @@ def filter_bank(
 
     `autocorrelation` holds the signal's r[0], r[1], ..., at least up to r[2n - 1]. `method` and
     `tol` are those of `solve`, but the exchange method's `tol` is 1e-10 unless given.
+
+    Returns:
+        An object with `.a`, `.coding_gain_db`, `.filters` and `.plot()`.
+
+    Example:
+        >>> import sipjax as sip
+        >>> bank = sip.apps.filter_bank(sip.apps.ar1_autocorrelation(8), 4)
+        >>> print(f"{bank.coding_gain_db:.3f} dB from {bank.filters[0].size} taps")
+        5.862 dB from 8 taps
     """
     check_size("n", n, 1)
     r = finite_vector(autocorrelation, "autocorrelation")

@@ -79,7 +79,8 @@ def fir(
     Raises:
         RuntimeError: If `ripple` cannot be met. The message says by how much it is missed.
 
-    Examples:
+    Example:
+        >>> import sipjax as sip
         >>> lowpass = sip.apps.fir(None, [0, 0.1, 0.25, 0.5], [1, 0], ripple=[0.01, 0.001])
         >>> lowpass.taps.size, bool(lowpass.error <= 1)
         (18, True)

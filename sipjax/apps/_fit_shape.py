@@ -116,7 +116,8 @@ def fit_shape(
     Returns:
         A callable with `.error`, `.coefficients`, `.to_numpy()`, `.to_scipy()` and `.plot()`.
 
-    Examples:
+    Example:
+        >>> import sipjax as sip
         >>> curve = sip.apps.fit_shape([0, 1, 2, 3], [0, 2, 1, 3], 1, shape="increasing", knots=2)
         >>> curve.to_scipy()([0, 1, 2, 3]).round(3) + 0
         array([0. , 1.5, 1.5, 3. ])

@@ -79,7 +79,9 @@ def minimax(
     Returns:
         A callable with `.error`, `.coefficients`, `.to_numpy()` and `.plot()`.
 
-    Examples:
+    Example:
+        >>> import numpy as np
+        >>> import sipjax as sip
         >>> fit = sip.apps.minimax(np.log, (1, 2), 6, relative=True)
         >>> print(f"{fit.error:.4e} {fit(1.0):.1f} {fit(1.5):.4f}")
         8.4018e-06 0.0 0.4055

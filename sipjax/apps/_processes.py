@@ -11,12 +11,25 @@ from ._checks import check_size, finite_vector, is_known
 
 
 def ar1_autocorrelation(length: int, rho: Any = 0.95) -> Array:
-    """The first-order autoregressive process with its pole at `rho`."""
+    """Lags 0 to `length - 1` of the first-order autoregressive process with its pole at `rho`.
+
+    Example:
+        >>> import sipjax as sip
+        >>> print(sip.apps.ar1_autocorrelation(3, rho=0.5))
+        [1.   0.5  0.25]
+    """
     return evaluate(lambda: jnp.cumprod(jnp.where(np.arange(length) == 0, 1.0, rho)))
 
 
 def ar2_autocorrelation(length: int, rho: Any = 0.975, theta: Any = np.pi / 3) -> Array:
-    """The second-order autoregressive process with its poles at `rho * exp(+-1j * theta)`."""
+    """Lags 0 to `length - 1` of the process with poles at `rho * exp(+-1j * theta)`.
+
+    Example:
+        >>> import numpy as np
+        >>> import sipjax as sip
+        >>> print(np.round(np.array(sip.apps.ar2_autocorrelation(3)), 3))
+        [ 1.     0.5   -0.463]
+    """
     lags = np.arange(length)
 
     def correlations() -> Array:
@@ -29,12 +42,28 @@ def ar2_autocorrelation(length: int, rho: Any = 0.975, theta: Any = np.pi / 3) -
 
 
 def box_autocorrelation(length: int, cutoff: Any = 0.225) -> Array:
-    """The process whose spectrum is flat up to `cutoff` cycles a sample, and zero above."""
+    """Lags 0 to `length - 1` of a spectrum that is flat up to `cutoff` cycles a sample, then 0.
+
+    Example:
+        >>> import numpy as np
+        >>> import sipjax as sip
+        >>> print(np.round(np.array(sip.apps.box_autocorrelation(2, cutoff=0.25)), 3))
+        [1.    0.637]
+    """
     return evaluate(lambda: jnp.sinc(2 * cutoff * np.arange(length)))
 
 
 def estimate_autocorrelation(signal: Any, length: int) -> Array:
-    """From samples, less their mean. This biased estimate is always positive definite."""
+    """Lags 0 to `length - 1` from samples, less their mean.
+
+    This biased estimate is always positive definite.
+
+    Example:
+        >>> import numpy as np
+        >>> import sipjax as sip
+        >>> print(np.round(np.array(sip.apps.estimate_autocorrelation([1, -1, 1, -1], 3)), 3))
+        [ 1.   -0.75  0.5 ]
+    """
     signal = finite_vector(signal, "signal")
     check_size("length", length, 1, signal.size)
     if is_known(signal) and np.ptp(signal) == 0:

@@ -15,7 +15,14 @@ from ._drawing import get_axes, legend_above
 
 
 class VasicekPath(eqx.Module):
-    """Call it with times in [0, 1]. `error` is its largest distance from a day's price."""
+    """A path of Vasicek's model. Call it with times in [0, 1].
+
+    Attributes:
+        r0: Its value at time 0.
+        w: The disturbance on each day.
+        error: Its largest distance from a day's price.
+        result: The outcome of the solve.
+    """
 
     r0: Array
     w: Array
@@ -58,6 +65,15 @@ def vasicek(
 
     Each price holds for an equal share of [0, 1], as does each value of the disturbance w.
     `w_bounds` and `r0_bounds` are (lower, upper). `method` and `tol` are those of `solve`.
+
+    Returns:
+        A callable with `.error`, `.r0`, `.w` and `.plot()`.
+
+    Example:
+        >>> import sipjax as sip
+        >>> path = sip.apps.vasicek(**sip.problems.dax_data(1))
+        >>> print(f"{path.error:.2f}")
+        15.30
     """
     prices = finite_vector(prices, "prices")
     model = finite_vector([alpha, beta, sigma], "(alpha, beta, sigma)")
