@@ -20,6 +20,9 @@ _EVEN_FOLDS = 16
 class IndexSet(eqx.Module):
     """The base of all index sets."""
 
+    # Equinox makes a pytree of each method that is looked up, which took a fifth of a small solve.
+    __getattribute__ = object.__getattribute__
+
     @property
     @abc.abstractmethod
     def shape(self) -> tuple[int, ...]:
