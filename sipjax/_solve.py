@@ -28,7 +28,7 @@ from ._oracle import plan_grid
 from ._run import eager, is_traced, portable, running, staged, xp
 from ._run.jaxprs import is_staging
 from ._run.namespace import is_on_jax
-from ._run.pieces import to_device
+from ._run.pieces import as_one_call, to_device
 from ._run.translate import as_host
 from ._settings import Method, Settings
 
@@ -148,7 +148,8 @@ def _run(
             if is_solved:
                 return result
         if settings.progress or _is_long(flat, settings.method):
-            result, solution = _by_exchange(*jax.tree.map(as_host, given), **static)
+            with as_one_call():
+                result, solution = _by_exchange(*jax.tree.map(as_host, given), **static)
         else:
             result, solution = _whole.as_it_comes(*given, **static, keeps_solution=needs_solution)
         return confirmed(flat, result)

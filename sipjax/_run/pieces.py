@@ -30,11 +30,15 @@ _WORK_PER_CALL = 30
 
 
 class _Context(threading.local):
-    """Within an outer piece, `local_work` holds the work of the inner ones in this call."""
+    """Within an outer piece, `local_work` holds the work of the inner ones in this call.
+
+    That starts from `carried_work`, if there is any.
+    """
 
     compile: bool | None = None
     is_translating = False
     local_work: dict["Account", float] | None = None
+    carried_work: dict["Account", float] | None = None
     spent: dict["Account", float] | None = None
 
 
@@ -56,6 +60,11 @@ def running(compile: bool | None) -> Iterator[None]:
     """Within this, `xp` is NumPy and pieces return NumPy arrays. `compile` is as in `solve`."""
     with _set(compile=compile), using(on_numpy), jaxprs.untraced(), np.errstate(all="ignore"):
         yield
+
+
+def as_one_call() -> contextlib.AbstractContextManager[None]:
+    """Within this, the work of an inner piece adds up over all the outer pieces that call it."""
+    return _set(carried_work={})
 
 
 def is_translating() -> bool:
@@ -160,7 +169,8 @@ class Piece:
 
     def _run_at_once(self, account: Account, leaves: list[Any], outer: Any) -> Any:
         work, size = METER.work, METER.size
-        _context.local_work = {} if outer is None else outer
+        if outer is None:
+            _context.local_work = {} if _context.carried_work is None else _context.carried_work
         try:
             if self._module is on_numpy:
                 results = account.flat_function(*leaves)

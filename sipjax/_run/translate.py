@@ -20,6 +20,9 @@ from .rules import RULES, has_plain_types
 Function = Callable[..., Any]
 
 _OPERATIONS_PER_JAX_CALL = 20
+_PASSES_PER_WAVE = 16
+"""NumPy's sine and cosine take as long as this many sums, and compiled ones about as two."""
+
 _LARGEST_FOLDED = 2**12
 """A larger constant is computed on each call, so that a translation stays small."""
 
@@ -108,7 +111,8 @@ class _Writer:
             results = function(*(self.scope[operand] for operand in operands))
             return list(map(self.constant, results if is_multiple else [results]))
         self.size += 1
-        self.work += 1 + entries / ENTRIES_PER_OPERATION
+        passes = _PASSES_PER_WAVE if eqn.primitive.name in ("sin", "cos") else 1
+        self.work += 1 + passes * entries / ENTRIES_PER_OPERATION
         if function is None and eqn.primitive.name in _CONTROL:
             parts = _CONTROL[eqn.primitive.name](eqn)
             function, self.size = parts[0], self.size + sum(part.size for part in parts[1:])
