@@ -186,12 +186,11 @@ def test_the_bound_holds_wherever_a_solve_is_stopped(name):
         assert result.lower_bound <= example.value + 1e-9 * max(1, abs(example.value))
 
 
-@pytest.mark.parametrize("size", [100, 250])
+@pytest.mark.parametrize("size", [100, 170, 230])
 def test_a_bound_is_found_where_weight_is_spread_over_a_level_stretch(size):
     """The ideal half-band filter is the limit, and its gain is known in closed form."""
     example, odd = sip.problems.bank("ar1", size), np.arange(1, 20_000, 2)
     ideal = -1 - 4 / np.pi * np.sum((-1.0) ** (odd // 2) * 0.95**odd / odd)
-    result = sip.solve(example.problem, example.x0)
+    result = sip.solve(example.problem, example.x0, max_steps=15)
     assert result.success, result.message
-    assert result.stats.steps <= 20
     assert ideal < result.lower_bound < result.fun < ideal + 0.05 / size**2

@@ -18,6 +18,8 @@ from .region import climb_regions
 
 _LEVELS = 2.0**42
 """Values that agree to about 13 digits are level."""
+_EVEN_SHARE = 0.2
+"""Of a sample over several intervals. A narrow band has more peaks than its length suggests."""
 _SAMPLES_AT_A_TIME = 128
 """Enough that a round of their climbs is arithmetic, and not the starting of operations."""
 
@@ -87,22 +89,47 @@ def sample(family: Family, grid: Grid, order: np.ndarray, count: int) -> Peaks:
     size, functions = family.program.size, len(family.owners) * family.program.size
     each = -(-count // functions)
     row = (order % functions if each > 1 else order * functions // count).astype(np.int32)
-    turn = order // functions
+    members, components = np.divmod(row, size)
+    even = (order // functions) / (each - 1) if each > 1 else np.full(len(order), 0.5)
+    if _may_be_bands(family, count):
+        counts, components = sample_counts(family, count), (order % size).astype(np.int32)
+        ends, turn = xp.cumsum(counts), order // size
+        members = xp.count_at_most(ends[:-1], turn.astype(float)).astype(np.int32)
+        even = xp.minimum(1 + (turn + 1 - ends[members]) / (counts[members] - 1), 1.0)
 
     cube: Any
     if grid.dimension > 1:
         cube = spread(order[:, None], grid.dimension)
     else:
-        even = turn / (each - 1) if each > 1 else np.full(len(order), 0.5)
-        cube = (even if grid.dimension == 0 else np.sin(np.pi / 2 * even) ** 2)[:, None]
-    members = row // size
+        cube = (even if grid.dimension == 0 else xp.sin(np.pi / 2 * even) ** 2)[:, None]
     if grid.dimension == 0:
-        index = np.round(cube[:, 0] * (grid.fine - 1)).astype(int)
+        index = np.round(even * (grid.fine - 1)).astype(int)
         points = points_at(family, grid, members, index, xp.int32(grid.fine))
     else:
         regions = family.sets(members)
         points = regions._place(regions._from_cube(cube))
-    return Peaks(members, row % size, points, xp.zeros(len(order)))
+    return Peaks(members, components, points, xp.zeros(len(order)))
+
+
+def sample_counts(family: Family, count: int) -> Array:
+    """How many of `count` points each function of each member gets.
+
+    Intervals that lie side by side, as a filter's bands do, share most of them by length.
+    """
+    members, total = len(family.owners), count // family.program.size
+    if not _may_be_bands(family, count):
+        return xp.full(members, max(count / (members * family.program.size), 1))
+    sets = family.sets(xp.arange(members))
+    lengths = xp.broadcast_to(sets.hi - sets.lo, (members,))
+    length, hull = xp.sum(lengths), xp.max(sets.hi) - xp.min(sets.lo)
+    shares = xp.where((length > 0) & (length < 1.5 * hull), lengths / length, 1 / members)
+    least = max(2, int(_EVEN_SHARE * total / members))
+    return least + xp.diff(xp.round(xp.cumsum(shares) * (total - least * members)), prepend=0.0)
+
+
+def _may_be_bands(family: Family, count: int) -> bool:
+    members = len(family.owners)
+    return type(family.example_set) is Interval and 2 <= members <= count / family.program.size / 4
 
 
 def no_peaks(family: Family, grid: Grid) -> Peaks:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from .._run import xp
-from .interface import QP, QPSolution
+from .interface import LARGE, QP, QPSolution
 
 _MAX_GUESSES = 3
 """Past this many linear systems, the interior-point method is the quicker way."""
@@ -30,37 +30,76 @@ def solve_active_set(
 ) -> tuple[QPSolution, Array]:
     """The solution with the rows of positive weight held, and whether it is the QP's.
 
-    That needs multipliers that are not negative, and no row broken by more than `allowance`. A
-    wrong guess is corrected as in the primal-dual active-set method. `length` is a guess at the
-    size of the solution, and the rows have length one.
+    That needs multipliers that are not negative, and no row broken by more than its `allowance`.
+    `length` is a guess at the size of the solution, and the rows have length one.
     """
-    hessian, linear, rows, limits = qp
-    count, size = rows.shape
-    slots, order = min(count, size), np.arange(count)
+    count, size = qp.rows.shape
+    hessian = length * qp.hessian
 
     def attempt(old: _Guess) -> _Guess:
-        ranks, chosen = xp.top_k(xp.asarray(old.weights, np.float32), slots)
+        ranks, chosen = xp.top_k(xp.asarray(old.weights, np.float32), min(count, size))
         is_held = ranks > 0
-        held = xp.where(is_held[:, None], rows[chosen], 0.0)
-        corner = xp.diag(xp.where(is_held, -_DUAL_SHIFT / (1 + weights[chosen] ** 2), -1.0))
-        system = xp.block([[length * hessian, held.T], [held, corner]])
-        right = xp.concatenate([-linear, xp.where(is_held, limits[chosen], 0.0) / length])
-        found = xp.solve(system, right)
-        x, multipliers = length * found[:size], xp.scatter(count, chosen, found[size:])
-        excess = rows @ x - limits - allowance - 4 * _EPS * (xp.abs(rows) @ xp.abs(x))
-        worst = xp.argmax(excess)
-        is_solved = (excess[worst] <= 0) & (xp.min(multipliers) >= -_DUAL_SHIFT)
-        multipliers = xp.maximum(multipliers, 0.0)
-        return _Guess(
-            xp.where((order == worst) & (excess > 0), np.inf, multipliers),
-            QPSolution(x, multipliers, old.solution.iterations + 1),
-            is_solved,
-        )
+        held, is_vertex = xp.where(is_held[:, None], qp.rows[chosen], 0.0), xp.sum(is_held) == size
 
-    nothing = QPSolution(xp.zeros(size), xp.zeros(count), xp.int32(0))
+        limits = xp.where(is_held, qp.limits[chosen], 0.0) / length
+
+        def anywhere() -> Array:
+            shifts = xp.where(is_held, -_DUAL_SHIFT / (1 + weights[chosen] ** 2), -1.0)
+            return xp.solve_saddle(hessian, held, shifts, xp.concatenate([-qp.linear, limits]))
+
+        def at_vertex() -> Array:
+            """There the rows alone fix x, which takes a quarter of the arithmetic."""
+            step = xp.solve(held, limits)
+            return xp.concatenate([step, xp.solve(held.T, -qp.linear - hessian @ step)])
+
+        if size <= LARGE or count < size:
+            both = anywhere()
+        else:
+            both = xp.update_if(is_vertex, at_vertex, xp.zeros(2 * size))
+            both = xp.update_if(~is_vertex, anywhere, both)
+        step, own = xp.split(both, [size])
+        x = length * step
+        excess = qp.rows @ x - qp.limits - allowance - 4 * _EPS * xp.sqrt(x @ x)
+        found = QPSolution(x, xp.scatter(count, chosen, own), old.solution.iterations + 1)
+        return _correct(qp, old.weights, found, excess, chosen, is_vertex)
+
     last = xp.while_loop(
         lambda guess: ~guess.is_solved & (guess.solution.iterations < _MAX_GUESSES),
         attempt,
-        _Guess(weights, nothing, xp.array(False)),
+        _Guess(weights, QPSolution.none(qp), xp.array(False)),
     )
     return last.solution, last.is_solved
+
+
+def _correct(
+    qp: QP,
+    weights: Array,
+    found: QPSolution,
+    excess: Array,
+    chosen: Array,
+    is_vertex: Array,
+) -> _Guess:
+    """Free the rows of negative multiplier and hold the most broken: a primal-dual active-set step.
+
+    A vertex has no room for another row, so there the dual simplex method exchanges one. A row of
+    the guess that found no room comes first, if the multipliers show that it is missed.
+    """
+    multipliers, order, worst = found.multipliers, np.arange(len(excess)), xp.argmax(excess)
+    is_broken, is_pulling = ~(excess[worst] <= 0), ~(xp.min(multipliers) >= -_DUAL_SHIFT)
+    spare = xp.where(multipliers == 0, weights, 0.0)
+
+    def exchange() -> Array:
+        entering = xp.where(is_pulling, xp.argmax(xp.where(spare > 0, excess, -np.inf)), worst)
+        own, change = multipliers[chosen], xp.solve(qp.rows[chosen].T, -qp.rows[entering])
+        ratios = xp.where((change < 0) & (own > 0), own / -change, np.inf)
+        moved = xp.maximum(own + xp.min(ratios) * change, _DUAL_SHIFT)
+        moved = xp.where(np.arange(len(own)) == xp.argmin(ratios), 0.0, moved)
+        ranked = xp.scatter(len(order), chosen, moved) + _DUAL_SHIFT**2 * spare
+        return xp.where(order == entering, np.inf, ranked)
+
+    multipliers_left = xp.maximum(multipliers, 0.0)
+    corrected = xp.where((order == worst) & is_broken, np.inf, multipliers_left)
+    if len(chosen) == len(found.x):
+        may_exchange = is_vertex & xp.where(is_pulling, xp.max(spare) > 0, is_broken)
+        corrected = xp.update_if(may_exchange, exchange, corrected)
+    return _Guess(corrected, found._replace(multipliers=multipliers_left), ~is_broken & ~is_pulling)

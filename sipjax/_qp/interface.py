@@ -4,6 +4,11 @@ from typing import NamedTuple, Protocol
 
 from jax import Array
 
+from .._run import xp
+
+LARGE = 100
+"""Past this many variables, the time goes to arithmetic and not to the starting of operations."""
+
 
 class QP(NamedTuple):
     """Minimize `x @ hessian @ x / 2 + linear @ x` subject to `rows @ x <= limits`.
@@ -24,6 +29,10 @@ class QPSolution(NamedTuple):
     x: Array
     multipliers: Array
     iterations: Array
+
+    @classmethod
+    def none(cls, qp: QP) -> "QPSolution":
+        return cls(xp.zeros(len(qp.linear)), xp.zeros(len(qp.limits)), xp.int32(0))
 
 
 class QPSolver(Protocol):

@@ -44,22 +44,24 @@ def solve_interior(
     tol: Array | float,
     *,
     scale: Array | float = 1.0,
+    prior: Array | float = 1.0,
     relative_tol: Array | float = 0.0,
     allowance: Array | float = np.inf,
     softness: Array | float = 1e-13,
     metric: Array | None = None,
+    anchor: Array | float = 0.0,
 ) -> QPSolution:
     """Reduce the duality gap to `tol`, and the excess of each softened row to `allowance`.
 
     Of the start, only the multipliers are used. `scale` is a guess at the distance from x = 0 to
-    the solution. With `relative_tol`, it is enough that the gap is that share of the value, and
-    small enough to tell which rows bind. With `metric`, an unbounded set of solutions does not
-    draw x far past `x @ metric @ x = 1`.
+    the solution, and `prior` at the chance that a row binds. With `relative_tol`, it is enough
+    that the gap is that share of the value, and small enough to tell which rows bind. With
+    `metric`, an unbounded set of solutions does not draw x much further than 1 from `anchor`.
     """
     hessian, linear, rows, limits = qp
     count, size = rows.shape
     slacks = xp.maximum(limits, 0.0) + scale
-    multipliers = (start.multipliers + size**-0.5) * scale / slacks
+    multipliers = (start.multipliers + prior * size**-0.5) * scale / slacks
     rounding = xp.array(_EPS * np.sqrt(size + count))
     first = _Iterate(xp.zeros(size), slacks, multipliers, xp.ones(()), rounding, xp.int32(0))
     excess = xp.maximum(-limits, 0.0)
@@ -68,14 +70,15 @@ def solve_interior(
 
     def step(old: _Iterate) -> _Iterate:
         x, s, y = old[:3]
-        gap, curvature = s @ y, hessian
+        gap, curvature, dual = s @ y, hessian, hessian @ x + linear + y @ rows
         if metric is not None:
             # As from a barrier term gap * log(1 + |x|^2), which outweighs the push of all rows.
-            curvature = hessian + 2 * gap / (1 + x @ metric @ x) * metric
-        dual = curvature @ x + linear + y @ rows
+            pull = metric @ (x - anchor)
+            strength = 2 * gap / (1 + (x - anchor) @ pull)
+            curvature, dual = hessian + strength * metric, dual + strength * pull
         primal = rows @ x + s - limits - softness * y
         damping = 1 / (s + softness * y)
-        normal = curvature + xp.weighted_gram(rows, y * damping)
+        normal = curvature + xp.weighted_gram(rows, is_used * y * damping)
         factor = xp.cholesky(normal * (1 + old.inflation * np.eye(size)))
 
         def newton(change: Array) -> tuple[Array, Array, Array, Array]:

@@ -39,6 +39,11 @@ def for_each(function: Callable[..., Any], *rows: Any) -> Any:
     return jax.vmap(function)(*rows)
 
 
+def by_blocks(function: Callable[[Array], Any], *matrices: Array) -> Any:
+    """Of the stacked matrices, for a function that treats each row alone."""
+    return function(jnp.concatenate(matrices))
+
+
 def select(flag: Array, chosen: Any, other: Any) -> Any:
     """One of two trees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
@@ -97,9 +102,20 @@ def solve_factored(lower: Array, right: Array) -> Array:
 
 def solve(matrix: Array, right: Array) -> Array:
     """Not finite if the matrix is singular."""
-    return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(matrix), right)
+    # Eliminating in both at once spares the loop that turns pivots into a permutation.
+    size = len(matrix)
+    upper = lax.linalg.lu(jnp.concatenate([matrix, right.reshape(size, -1)], axis=1))[0]
+    found = lax.linalg.triangular_solve(upper[:, :size], upper[:, size:], left_side=True)
+    return found.reshape(right.shape)
+
+
+def solve_saddle(corner: Array, rows: Array, diagonal: Array, right: Array) -> Array:
+    """With the matrix [[corner, rows.T], [rows, diag(diagonal)]]."""
+    return solve(jnp.block([[corner, rows.T], [rows, jnp.diag(diagonal)]]), right)
 
 
 def scatter(size: int, places: Array, values: Array) -> Array:
     """Zeros, but for `values` at `places`, summed where those repeat."""
+    if size * len(places) > 2**16:
+        return jnp.zeros(size).at[places].add(values)
     return jnp.sum(jnp.where(jnp.arange(size) == places[:, None], values[:, None], 0.0), axis=0)

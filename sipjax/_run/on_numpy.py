@@ -4,6 +4,7 @@ Like JAX's, the factorizations return NaN where NumPy's raise. SciPy's are left 
 to import, and its matrix library's threads fight NumPy's.
 """
 
+import builtins
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,9 @@ from .meter import METER
 
 _MANY_ENTRIES = 100_000
 """Past this, leaving out the empty rows of a matrix saves more than finding them costs."""
+
+_BLOCK_ENTRIES = 2**16
+"""A few blocks of this size stay in a core's cache."""
 
 _SMALL_TRIANGLE = 64
 """Up to this size, all the general solves of a run cost less than importing SciPy's triangular."""
@@ -59,6 +63,23 @@ def for_each(function: Callable[..., Any], *rows: Any) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
+def by_blocks(function: Callable[[np.ndarray], Any], *matrices: np.ndarray) -> Any:
+    count, length = builtins.sum(map(len, matrices)), -(-_BLOCK_ENTRIES // matrices[0].shape[1])
+    if count <= 2 * length:
+        return function(np.concatenate(matrices))
+    blocks = [m[i : i + length] for m in matrices for i in range(0, len(m), length)]
+    first, treedef = jax.tree.flatten(function(blocks[0]))
+    results = [np.empty((count, *leaf.shape[1:]), leaf.dtype) for leaf in first]
+    start, counts = 0, (METER.work, METER.size)
+    for block in blocks:
+        leaves = jax.tree.leaves(function(block)) if start else first
+        for result, leaf in zip(results, leaves, strict=True):
+            result[start : start + len(block)] = leaf
+        start += len(block)
+    METER.work, METER.size = counts
+    return jax.tree.unflatten(treedef, results)
+
+
 def select(flag: Any, chosen: Any, other: Any) -> Any:
     return chosen if flag else other
 
@@ -68,6 +89,7 @@ def window(array: np.ndarray, start: Any, length: int, axis: int) -> np.ndarray:
 
 
 def with_window(array: np.ndarray, start: Any, values: np.ndarray, axis: int) -> np.ndarray:
+    array = array if array.flags.writeable else array.copy()
     window(array, start, values.shape[axis], axis)[...] = values
     return array
 
@@ -84,11 +106,16 @@ def top_k(array: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def weighted_gram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    if rows.size > _MANY_ENTRIES:
-        is_used = (weights != 0) & rows.any(axis=1)
-        rows, weights = rows[is_used], weights[is_used]
-    scaled = rows * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled  # NumPy sees the symmetry, and does half the work.
+    if rows.size <= _MANY_ENTRIES:
+        scaled = rows * np.sqrt(weights)[:, None]
+        return scaled.T @ scaled  # NumPy sees the symmetry, and does half the work.
+    used, size = np.flatnonzero(weights), rows.shape[1]
+    total = np.zeros((size, size))
+    for chosen in np.array_split(used, 1 + len(used) // (3 * size + _MANY_ENTRIES // size)):
+        scaled = rows[chosen]
+        scaled *= np.sqrt(weights[chosen])[:, None]
+        total += scaled.T @ scaled
+    return total
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -121,6 +148,19 @@ def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
         return np.full_like(right, np.nan)
+
+
+def solve_saddle(
+    corner: np.ndarray, rows: np.ndarray, diagonal: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    size, used = len(corner), np.flatnonzero(rows.any(axis=1))
+    places, rows = np.concatenate([np.arange(size), size + used]), rows[used]
+    system = np.zeros((len(places), len(places)))
+    system[:size, :size], system[size:, :size], system[:size, size:] = corner, rows, rows.T
+    np.fill_diagonal(system[size:, size:], diagonal[used])
+    found = np.concatenate([right[:size], right[size:] / diagonal])
+    found[places] = solve(system, right[places])
+    return found
 
 
 def scatter(size: int, places: np.ndarray, values: np.ndarray) -> np.ndarray:

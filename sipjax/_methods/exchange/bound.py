@@ -19,7 +19,7 @@ from .cuts import EPS, HUGE, ROUNDING, Cuts, distances, join, remade
 from .model import Model, Rows, make_rows
 from .plan import Plan
 from .point import Point
-from .pool import Duals, gather
+from .pool import Duals
 from .scaling import Scaling
 
 REACH = 100.0
@@ -63,34 +63,8 @@ class _Round(NamedTuple):
 def lower_bound(
     plan: Plan, center: Point, pool: Cuts, model: Model, duals: Duals, gap: Array, target: Array
 ) -> Array:
-    """It stops within `gap` of the objective, and is -inf if its slope costs over 2 targets.
-
-    Where many points are optimal, only a few peaks bear weight, and any other weight is in the
-    way. So the second attempt has only the multipliers that bind, gathered on the peaks.
-    """
-
-    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        multipliers = xp.update_if(
-            last[1] > 0, lambda: gather(plan, pool, duals, center, model.scaling), duals.multipliers
-        )
-        found = _from_multipliers(plan, center, pool, model, multipliers, gap, target)
-        return xp.maximum(last[0], found), last[1] + 1
-
-    first = xp.array(-np.inf), xp.int32(0)
-    return xp.while_loop(lambda last: (last[0] < center.fun - gap) & (last[1] < 2), attempt, first)[
-        0
-    ]
-
-
-def _from_multipliers(
-    plan: Plan,
-    center: Point,
-    pool: Cuts,
-    model: Model,
-    multipliers: Array,
-    gap: Array,
-    target: Array,
-) -> Array:
+    """It stops within `gap` of the objective, and is -inf if its slope costs over 2 targets."""
+    multipliers = duals.multipliers
     flat, every, scaling = plan.flat, model.rows, model.scaling
     x = center.x + model.restoration
     place = xp.abs(x) / scaling.units
@@ -112,14 +86,14 @@ def _from_multipliers(
         )
 
     # The peaks, the heaviest older cuts and the bounds come first, in a copy that can move.
-    cuts, count = join(center.cuts, pool), plan.new_cuts + plan.old_cuts
+    count = plan.new_cuts + plan.old_cuts
     forces = multipliers * (every.norms + model.rate * every.is_objective)
     ranks = forces[plan.new_cuts : count].astype(np.float32)
     older = xp.top_k(ranks, min(plan.old_cuts, x.size + _SPARE_CUTS))[1]
     heavy = xp.concatenate([np.arange(plan.new_cuts, dtype=np.int32), plan.new_cuts + older])
     chosen = xp.concatenate([heavy, np.arange(count, len(forces), dtype=np.int32)])
     light = multipliers * (xp.scatter(len(forces), chosen, xp.ones(len(chosen))) == 0)
-    cuts, first = cuts[heavy], jax.tree.map(lambda field: field[chosen], every)
+    cuts, first = join(center.cuts, pool[older]), jax.tree.map(lambda field: field[chosen], every)
     bends = [
         _nearest_bends(cuts, center.cuts[part.slots], own)
         for part, own in zip(plan.parts, center.bends, strict=True)
@@ -155,7 +129,7 @@ def _from_multipliers(
         changes, *slides = xp.split(changes, ends[:-1])
         slides = [each.reshape(own.spans.shape) for each, own in zip(slides, bends, strict=True)]
         shift = jax.tree.map(operator.add, old.shift, _Shift(step[: x.size], slides))
-        rows = make_rows(plan, _moved(plan, cuts, bends, shift, scaling), x, center.fun, scaling)
+        rows = make_rows(plan, [_moved(plan, cuts, bends, shift, scaling)], x, center.fun, scaling)
         new = evaluate(old.weights * (1 + changes), shift, rows, old.best, old.number + 1)
         left, before = (xp.linalg.norm(each.residual) for each in (new, old))
         return new._replace(is_closing=(left < _PROGRESS * before) & (new.number < _MAX_ROUNDS))
@@ -181,10 +155,10 @@ def _least_correction(
     The `heavy` first rows stay out of the normal equations, which would square their condition.
     """
     size, count, (held, light) = 1 + xp.max(hessian), len(hessian), (pulls[:heavy], pulls[heavy:])
-    corner = hessian / size + xp.weighted_gram(light, np.full(len(light), _WEIGHT_FREEDOM))
+    corner = hessian / size + xp.weighted_gram(light, _WEIGHT_FREEDOM * xp.any(light != 0, axis=1))
     corner = corner * (1 + count * EPS * np.eye(count)) + count * EPS * np.eye(count)
-    system = xp.block([[corner, held.T], [held, -np.eye(heavy) / _WEIGHT_FREEDOM]])
-    found = xp.solve(system, xp.pad(-residual, (0, heavy)))
+    diagonal = np.full(heavy, -1 / _WEIGHT_FREEDOM)
+    found = xp.solve_saddle(corner, held, diagonal, xp.pad(-residual, (0, heavy)))
     changes = xp.concatenate([found[count:], _WEIGHT_FREEDOM * (light @ found[:count])])
     return found[:count] / size, changes
 

@@ -134,7 +134,7 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
     # curvature overstates the function and blocks the step.
     lags = xp.where(outcome.is_descent, 0, old.lags + old.is_lagging)
     return Control(
-        radius=outcome.radius * xp.where(old.is_lagging, _WIDEN, 1.0),
+        radius=xp.where(old.is_lagging, xp.maximum(_WIDEN * outcome.radius, 1.0), outcome.radius),
         expected=xp.where(state.started, xp.abs(outcome.predicted), state.rate) + target,
         damping=_TIGHTEN ** (xp.maximum(lags - 1, 0) % _DAMPING_CYCLE),
         margin=xp.where(cramped < _CRAMPED_STEPS, margin, 0.0),

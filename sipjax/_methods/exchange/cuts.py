@@ -11,7 +11,8 @@ from ..._model import kinks
 from ..._model.flat import Family
 from ..._model.lifting import unlifted
 from ..._oracle import Peaks, tangents
-from ..._oracle.search import sample
+from ..._oracle.search import sample, sample_counts
+from ..._qp.interface import LARGE
 from ..._run import staged, xp
 from .plan import Part, Plan
 
@@ -65,7 +66,7 @@ class Cuts:
         """
         way = x - self.origin
         distance = xp.abs(way)
-        size = (xp.abs(self.slope) @ units) * xp.max(distance / units, axis=1)
+        size = (xp.abs(self.slope) @ units) * xp.max(distance * (1 / units), axis=1)
         is_far = xp.any(distance > _FAR * (xp.abs(x) + xp.minimum(units, 1.0)), axis=1)
         error = 2 * EPS * xp.abs(self.value) + xp.where(is_far, _FAR_ERROR, ROUNDING) * size
         return self.value + xp.einsum("ij,ij->i", self.slope, way) - error
@@ -76,6 +77,13 @@ class Cuts:
 
     def only(self, kept: Array) -> "Cuts":
         return Cuts(xp.where(kept[:, None], self.table, blank(1, self).table), self.size)
+
+    def overwritten(self, cuts: "Cuts", start: int, kept: Array) -> "Cuts":
+        """With `cuts` from row `start` on, and the rest emptied unless `kept`. Spends the table."""
+        tags = xp.where(kept, self.tag[:start], EMPTY)[:, None]
+        table = xp.with_window(self.table, start, cuts.table, 0)
+        tags = xp.concatenate([tags, cuts.tag[:, None]])
+        return Cuts(xp.with_window(table, 2 * self.size + 1, tags, 1), self.size)
 
     def peaks(self, part: Part) -> Peaks:
         """Read as points of one family; the cuts of others become empty slots."""
@@ -106,10 +114,21 @@ def join(*groups: Cuts) -> Cuts:
     return Cuts(xp.concatenate([group.table for group in groups]), groups[0].size)
 
 
+def pick(groups: tuple[Cuts, Cuts], rows: Array) -> Cuts:
+    """`join(*groups)[rows]`. Where the groups are large, it does not copy them whole."""
+    first, second = groups
+    if first.size <= LARGE:
+        return join(first, second)[rows]
+    chosen = first[xp.minimum(rows, len(first) - 1)], second[xp.maximum(rows - len(first), 0)]
+    return Cuts(xp.where((rows < len(first))[:, None], *(c.table for c in chosen)), first.size)
+
+
 def distances(cuts: Cuts, peaks: Cuts) -> Array:
     """Squared distances in t from each cut to each peak of its function, and inf to the others."""
-    squares = xp.sum((cuts.point[:, None] - peaks.point) ** 2, axis=2)
-    return xp.where((cuts.tag[:, None] == peaks.tag) & (peaks.tag != EMPTY), squares, np.inf)
+    offsets = cuts.point[:, None] - peaks.point
+    squares = xp.sum(offsets**2, axis=2) if offsets.shape[2] > 1 else offsets[..., 0] ** 2
+    tags = xp.where(peaks.tag == EMPTY, np.nan, peaks.tag)
+    return xp.where(cuts.tag[:, None] == tags, squares, np.inf)
 
 
 def spacings(plan: Plan, peaks: Cuts) -> Array:
@@ -122,7 +141,7 @@ def spacings(plan: Plan, peaks: Cuts) -> Array:
         regions = part.family.sets(members)
         corners = (np.full((len(members), dimension), u) for u in (0.0, 1.0))
         first, last = (regions._place(regions._from_cube(corner)) for corner in corners)
-        cells = max(part.start_points / part.functions, 1) ** (1 / dimension)
+        cells = sample_counts(part.family, part.start_points)[members] ** (1 / dimension)
         return xp.linalg.norm((last - first).reshape(len(members), -1), axis=1) / cells
 
     return xp.concatenate([of_part(part) for part in plan.parts])
@@ -157,17 +176,20 @@ def is_sound(cuts: Cuts) -> Array:
 def start_cuts(plan: Plan, x: Array) -> Cuts:
     """Cuts on a coarse grid, so that the first step already solves a gridded problem."""
     groups = []
+
+    def add(part: Part, origins: Array, peaks: Peaks, values: Array, slopes: Array) -> None:
+        cuts = make_cuts(plan, part, origins, peaks._replace(values=values), slopes)
+        groups.append(cuts.only(is_sound(cuts)))
+
     for part in plan.parts:
         order = np.arange(part.start_points, dtype=np.int32)
         peaks = sample(part.family, part.grid, order, part.start_points)
         if part.sides == 1:
-            values, slopes = tangents(part.family, x, peaks)
-            groups.append(make_cuts(plan, part, x, peaks._replace(values=values), slopes))
+            add(part, x, peaks, *tangents(part.family, x, peaks))
             continue
-        for origins, values, slopes in _both_sides(part.family, x, peaks):
-            groups.append(make_cuts(plan, part, origins, peaks._replace(values=values), slopes))
-    cuts = join(*groups)
-    return join(cuts.only(is_sound(cuts)), blank(plan.old_cuts - len(cuts), cuts))
+        for origins, *tangent in _both_sides(part.family, x, peaks):
+            add(part, origins, peaks, *tangent)
+    return join(*groups, blank(plan.recent_cuts, groups[0]))
 
 
 @staged

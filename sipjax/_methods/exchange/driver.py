@@ -19,6 +19,7 @@ from ..._run.namespace import is_on_jax
 from ..solution import Solution
 from .options import Exchange
 from .plan import Plan
+from .pool import firmest
 from .scaling import make_scaling
 from .solution import read_solution
 from .state import Rules, State, Task, first_state
@@ -38,6 +39,8 @@ def _report(
     flat: Flat, plan: Plan, state: State, refused: Array
 ) -> tuple[Solution, list[Touches], Verdict, Array]:
     """The last entry says whether the lower bound stands."""
+    pool, duals = firmest(plan, state.pool, state.proposal.duals)
+    state = state._replace(pool=pool, proposal=state.proposal._replace(duals=duals))
     return *read_solution(plan, state), *reach_verdict(plan, state, refused)
 
 

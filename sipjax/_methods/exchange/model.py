@@ -12,13 +12,17 @@ from ..._oracle.curvature import Bends
 from ..._oracle.evaluation import hessian
 from ..._run import xp
 from .control import MAX_FORCE, Control
-from .cuts import EMPTY, EPS, HUGE, ROUNDING, Cuts, join
+from .cuts import EMPTY, EPS, HUGE, ROUNDING, Cuts
 from .plan import Part, Plan
 from .point import Point
 from .scaling import Scaling
 
 _FORESIGHT = 0.5
 """As a barrier would, a constraint curves the step before it binds, by this share of the gain."""
+
+_LEAST_WEIGHT = 10.0
+"""In targets, shared among the peaks: what it costs to move one by as much as it has room. Where
+the objective is level, steps would otherwise break peaks of no weight as fast as they mend them."""
 
 _TOUCHING = 1e-3
 """In units: a start this close to a peak, and violating none by more, is taken for a warm one."""
@@ -38,24 +42,35 @@ class Rows(NamedTuple):
     is_objective: Array
 
 
-def make_rows(plan: Plan, cuts: Cuts, x: Array, fun: Array, scaling: Scaling) -> Rows:
-    """The cuts, and then the bounds, as seen from `x`."""
-    slopes, noise, is_used = cuts.slope, cuts.noise(x), cuts.tag != EMPTY
-    is_objective = plan.is_objective(cuts.tag)
-    values = cuts.at(x, scaling.units) - xp.where(is_objective, fun, 0.0)
-    if count := len(plan.bound_slopes):
-        on_bounds = plan.bound_values(x)
-        slopes = xp.concatenate([slopes, plan.bound_slopes])
-        values = xp.concatenate([values, xp.where(on_bounds > -np.inf, on_bounds, 0.0)])
-        noise = xp.concatenate([noise, EPS * (np.abs(plan.bound_slopes) @ xp.abs(x))])
-        is_used = xp.concatenate([is_used, on_bounds > -np.inf])
-        is_objective = xp.concatenate([is_objective, np.zeros(count, bool)])
-    whole, slopes = slopes, scaling.slopes(slopes)
-    norms = xp.sqrt(xp.einsum("ij,ij->i", slopes, slopes))
-    if scaling.tangent is not None:
-        # A row that only the equalities move is as exact as their solution.
-        noise = noise + xp.where(norms > 0, 0.0, ROUNDING * (xp.abs(whole) @ scaling.units))
-    return Rows(values, slopes, norms, noise, is_used & ~is_objective, is_objective)
+def make_rows(plan: Plan, groups: Sequence[Cuts], x: Array, fun: Array, scaling: Scaling) -> Rows:
+    """The groups of cuts, and then the bounds, as seen from `x`."""
+
+    def scaled(
+        values: Array, whole: Any, noise: Array, is_constraint: Array, is_objective: Any
+    ) -> Rows:
+        slopes = scaling.slopes(whole)
+        norms = xp.sqrt(xp.einsum("ij,ij->i", slopes, slopes))
+        if scaling.tangent is not None:
+            # A row that only the equalities move is as exact as their solution.
+            noise = noise + xp.where(norms > 0, 0.0, ROUNDING * (xp.abs(whole) @ scaling.units))
+        return Rows(values, slopes, norms, noise, is_constraint, is_objective)
+
+    def of_cuts(table: Array) -> Rows:
+        cuts = Cuts(table, x.size)
+        is_objective = plan.is_objective(cuts.tag)
+        values = cuts.at(x, scaling.units) - xp.where(is_objective, fun, 0.0)
+        is_constraint = (cuts.tag != EMPTY) & ~is_objective
+        return scaled(values, cuts.slope, cuts.noise(x), is_constraint, is_objective)
+
+    rows = xp.by_blocks(of_cuts, *(cuts.table for cuts in groups))
+    if not len(plan.bound_slopes):
+        return rows
+    values, slopes = plan.bound_values(x), plan.bound_slopes
+    is_used, noise = values > -np.inf, EPS * (np.abs(slopes) @ xp.abs(x))
+    bounds = scaled(
+        xp.where(is_used, values, 0.0), slopes, noise, is_used, np.zeros(len(noise), bool)
+    )
+    return Rows._make(map(xp.concatenate, zip(rows, bounds, strict=True)))
 
 
 class Model(NamedTuple):
@@ -80,9 +95,7 @@ class Model(NamedTuple):
 def make_model(plan: Plan, state: Any, control: Control) -> Model:
     center, scaling, size = state.center, state.scaling, plan.flat.size
     restoration = scaling.restoration(plan.flat, center.x)
-    rows = make_rows(
-        plan, join(center.cuts, state.pool), center.x + restoration, center.fun, scaling
-    )
+    rows = make_rows(plan, (center.cuts, state.pool), center.x + restoration, center.fun, scaling)
     counts = rows.is_constraint & (rows.norms > 0) & ~plan.bound_rows
     distance = xp.max(xp.where(counts, rows.values / rows.norms + control.margin, 0.0))
     weights = state.weights * xp.fmin(1.0, MAX_FORCE / state.proposal.forecast.force)
@@ -97,6 +110,10 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
             room > 0, _FORESIGHT * xp.minimum(control.expected, state.rate) / room, 0.0
         )
         in_x = _curvature_in_x(plan, center, xp.maximum(weights, least), scaling)
+    if plan.is_linear:
+        room = (xp.abs(rows.values) + (distance + control.margin) * rows.norms)[: plan.new_cuts]
+        share = _LEAST_WEIGHT * control.target / plan.new_cuts
+        weights = xp.maximum(weights, xp.where(room > 0, share / room, 0.0))
     slope = state.slope if plan.objective_tag is None else xp.zeros(size)
     return Model(
         rows=rows,

@@ -114,6 +114,10 @@ class Plan:
     def is_linear(self) -> bool:
         return all(part.is_linear for part in self.parts)
 
+    @property
+    def is_minimax(self) -> bool:
+        return self.is_linear and any(part.sides > 1 for part in self.parts)
+
     def is_objective(self, tags: Array) -> Array:
         return tags == (np.nan if self.objective_tag is None else self.objective_tag)
 

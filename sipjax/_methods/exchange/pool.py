@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..._qp.interface import LARGE
 from ..._run import xp
-from .cuts import EMPTY, EPS, Cuts, distances, join, remade, spacings
+from .cuts import EMPTY, EPS, Cuts, distances, join, pick, remade, spacings
 from .plan import Plan
 from .point import Point
 from .scaling import Scaling
@@ -15,6 +16,9 @@ from .scaling import Scaling
 _SAME_PIECE, _SAME_PLACE = 1e-14, 1e-7
 """A cut within this of a new one, in 1 - cosine, is a copy. The second holds where curvature is
 modelled: there a near copy would share the new cut's multiplier, and halve the Newton step."""
+
+_FIRMEST = 2
+"""Cuts for each peak, which lies between two. In a large problem the others are not matched."""
 
 _CLOSE = 2.0
 """In spacings of the start's grid, whose widest cell is half as wide again as the mean."""
@@ -38,29 +42,26 @@ def update_pool(
 ) -> tuple[Cuts, Duals, Array]:
     """Take in the cuts of the last center, or of a null step's trial point.
 
-    Returns the pool, a guess at the next duals, and the weight of each peak's curvature. For the
-    guess, each cut hands its multiplier to the peak that it has become.
+    Returns the pool, which may overwrite the old one, a guess at the next duals, and the weight of
+    each peak's curvature. For the guess, each cut hands its multiplier to the peak that it became.
     """
     count, (own, older, on_bounds) = plan.new_cuts, _split(plan, duals)
     nothing = Duals(xp.zeros(count), xp.zeros(count))
     # The next subproblem must not be without a null step's cuts.
     entering = xp.select(is_serious, own, nothing._replace(firmness=xp.full(count, 1 / EPS**2)))
-    own, cuts, old = (
-        xp.select(is_serious, nothing, own),
-        join(pool, leaving),
-        _chain(older, entering),
-    )
+    own, old = xp.select(is_serious, nothing, own), _chain(older, entering)
 
-    nearest, ratio, is_copy, is_close = _match(plan, cuts, center, scaling)
+    nearest, ratio, is_copy, is_close = _match_firmest(plan, (pool, leaving), old, center, scaling)
     is_copy &= is_serious
     handed, left = _hand_over(own, old, nearest, ratio, is_copy | is_close)
     weights = own.multipliers + xp.scatter(count, nearest, old.multipliers * ratio)
 
-    is_kept = (cuts.tag != EMPTY) & ~is_copy
-    scores = xp.where(is_kept, xp.log(old.firmness + EPS), -np.inf)[plan.grid_cuts :]
-    recent = plan.grid_cuts + xp.top_k(scores.astype(np.float32), plan.recent_cuts)[1]
-    chosen = xp.concatenate([np.arange(plan.grid_cuts, dtype=np.int32), recent])
-    pool, left = cuts[chosen].only(is_kept[chosen]), _take(left, chosen)
+    fixed, is_kept = plan.grid_cuts, (xp.concatenate([pool.tag, leaving.tag]) != EMPTY) & ~is_copy
+    scores = xp.where(is_kept, xp.log(old.firmness + EPS), -np.inf)[fixed:]
+    best = xp.top_k(scores.astype(np.float32), plan.recent_cuts)[1]
+    recent = join(pool[fixed:], leaving)[best].only(is_kept[fixed:][best])
+    chosen = xp.concatenate([np.arange(fixed, dtype=np.int32), fixed + best])
+    pool, left = pool.overwritten(recent, fixed, is_kept[:fixed]), _take(left, chosen)
     # A point that binds without being a peak, as on a level stretch of g, needs a fresh cut too.
     is_stale = is_serious & (left.multipliers > 0) & (left.firmness > 1) & (ratio[chosen] > 0)
     for part in plan.parts:
@@ -73,12 +74,23 @@ def update_pool(
     return pool, _chain(handed, left, on_bounds), weights
 
 
-def gather(plan: Plan, pool: Cuts, duals: Duals, center: Point, scaling: Scaling) -> Array:
-    """The multipliers that bind, once each cut has handed its own to the peak that it became."""
+def firmest(plan: Plan, pool: Cuts, duals: Duals) -> tuple[Cuts, Duals]:
+    """A large linear problem's pool, cut down to what may hold its solution, and the duals."""
+    if not (wanted := _firmest_count(plan)):
+        return pool, duals
     own, older, on_bounds = _split(plan, duals)
-    nearest, ratio, is_copy, is_close = _match(plan, pool, center, scaling)
-    gathered = _chain(*_hand_over(own, older, nearest, ratio, is_copy | is_close), on_bounds)
-    return xp.where(gathered.firmness > 1, gathered.multipliers, 0.0)
+    rows = _firmest_rows(older, wanted)
+    return pool[rows], _chain(own, _take(older, rows), on_bounds)
+
+
+def _firmest_count(plan: Plan) -> int | None:
+    """None if every cut is worth a look."""
+    count = _FIRMEST * max(plan.new_cuts, plan.flat.size)
+    return count if plan.flat.size > LARGE and plan.is_linear and plan.old_cuts > count else None
+
+
+def _firmest_rows(duals: Duals, count: int) -> Array:
+    return xp.top_k(xp.log(duals.firmness + EPS).astype(np.float32), count)[1]
 
 
 def _hand_over(
@@ -96,6 +108,16 @@ def _split(plan: Plan, duals: Duals) -> list[Duals]:
     """Those of the center's cuts, the pool and the bounds."""
     count, end = plan.new_cuts, plan.new_cuts + plan.old_cuts
     return [_take(duals, rows) for rows in (slice(count), slice(count, end), slice(end, None))]
+
+
+def _match_firmest(
+    plan: Plan, groups: tuple[Cuts, Cuts], duals: Duals, center: Point, scaling: Scaling
+) -> tuple[Array, ...]:
+    if not (wanted := _firmest_count(plan)):
+        return _match(plan, join(*groups), center, scaling)
+    rows, count = _firmest_rows(duals, wanted), len(duals.firmness)
+    found = _match(plan, pick(groups, rows), center, scaling)
+    return tuple(xp.scatter(count, rows, field).astype(field.dtype) for field in found)
 
 
 def _match(plan: Plan, cuts: Cuts, center: Point, scaling: Scaling) -> tuple[Array, ...]:

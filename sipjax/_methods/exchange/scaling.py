@@ -90,8 +90,10 @@ def make_scaling(
     distances = values / xp.sqrt(cuts.slope**2 @ relative**2)
     counts = (values != 0) & (xp.abs(distances) < HUGE) & ~plan.is_objective(cuts.tag)
     typical = xp.exp(xp.sum(xp.where(counts, xp.log(xp.abs(distances)), 0.0)) / xp.sum(counts))
-    length = xp.fmax(typical, xp.max(xp.where(counts, distances, 0.0)))
+    length = xp.max(xp.where(counts, distances, 0.0))
     length = xp.maximum(length, xp.max(xp.where(is_seen, xp.abs(x) / relative, 0.0)))
+    # A minimax problem has the size of what it approximates. Rows far beyond that are no guide.
+    length = xp.where(plan.is_minimax & (length > 0), length, xp.fmax(typical, length))
     if flat.equalities:
         away = xp.abs(flat.residual(x)) / xp.sqrt(equalities**2 @ relative**2)
         length = xp.maximum(length, xp.max(xp.where(away < HUGE, away, 0.0)))

@@ -32,10 +32,7 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
     )
     multipliers = xp.where(binds, proposal.duals.multipliers, 0.0)
     home = _peak_of_each_cut(plan, cuts)
-    merged = multipliers[:count] @ (home[:, None] == np.arange(plan.new_cuts))
-    merged = xp.concatenate(
-        [merged, (multipliers[:count] * (home >= plan.new_cuts))[plan.new_cuts :]]
-    )
+    merged = xp.scatter(count, home, multipliers[:count])
     pieces, touches, snapped = [], [], cuts[home]
     for part in plan.parts:
         peaks = snapped.peaks(part)

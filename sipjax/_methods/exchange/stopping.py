@@ -104,7 +104,9 @@ def is_due(
     is_excused = has_no_interior & (here.violation <= tol) & here.is_on_equalities
     below = xp.where(here.is_strict, 0.0, _DEGENERACY * forecast.excess)
     gap = xp.maximum(-forecast.excess, below) + 2 * forecast.curving
-    is_ready = center.is_verified & (here.is_strict | is_excused) & (gap <= goal)
+    # Once a bound has fallen short, the forecast is that of a QP posed to find one.
+    is_close = (gap <= goal) | (here.is_strict & (control.lags > 0))
+    is_ready = center.is_verified & (here.is_strict | is_excused) & is_close
     # At the tip of a cone the slopes never settle.
     is_ready &= forecast.is_settled | (progress.idle_steps > 2 * _PATIENCE)
     # The target is half of the gap that is due. The bound's own error may take the rest.

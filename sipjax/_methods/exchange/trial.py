@@ -75,8 +75,9 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     cut_error = weight * (violation - xp.where(distance > 0, at_center, 0.0))
     if plan.objective_tag is not None:
         cut_error += old.center.fun - trial.fun - trial.cuts.slope[-1] @ (old.center.x - trial.x)
-    # A linear problem's steps need no test, as in Remez's method, unless they go far.
-    is_near = fraction * forecast.length <= NEAR
+    # A linear problem's steps need no test, as in Remez's method, unless they go far or
+    # leave a center that lacks only its lower bound.
+    is_near = (fraction * forecast.length <= NEAR) & ~control.is_lagging
     reference = xp.where(is_near, xp.nanmax(merits), merits[0])
     is_trusted = plan.is_linear & is_near & (old.steps < _TRUSTED_STEPS)
     is_enough = is_trusted | (reference - merit >= _SUFFICIENT * predicted - noise)
