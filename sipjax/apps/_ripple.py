@@ -16,6 +16,8 @@ RELATIVE_TOL = 1e-8
 """The default accuracy of an error, as a share of itself."""
 ROUNDING = 4e-14
 """An error cannot be known more finely than this share of the terms that cancel in it."""
+_ROUGH_TOL = 1e-6
+"""For the first solve, unless `least` shows how fine a gap can ever be needed."""
 
 
 def minimize_ripple(
@@ -31,8 +33,8 @@ def minimize_ripple(
 ) -> sip.Result:
     """x is `size` coefficients and then the error bound, which `constraints` keep above the error.
 
-    `solve` takes `tol` as absolute below one, so a rough solve comes first, to find the error's
-    size. `term_size(coefficients, active points)` is the sum of the magnitudes that make up the
+    `solve` takes `tol` as absolute below one, so a second solve may follow once the error's size is
+    known. `term_size(coefficients, active points)` is the sum of the magnitudes that make up the
     error. An error of `least` is good enough. `start` holds coefficients.
     """
     lower = None if least is None else [None] * size + [least]
@@ -40,16 +42,20 @@ def minimize_ripple(
     x0 = (
         np.zeros(size + 1) if start is None else (np if is_known(start) else jnp).append(start, 0.0)
     )
-    rough = lax.stop_gradient(sip.solve(problem, x0, tol=1e-6, compile=compile))
+    finest = 0.0 if least is None else lax.stop_gradient(least) / 100
+    first_tol = min(float(finest), _ROUGH_TOL) if is_known(finest) and finest else _ROUGH_TOL
+    first = sip.solve(problem, x0, tol=first_tol, compile=compile)
+    rough = lax.stop_gradient(first)
     if is_known(rough.status) and rough.status not in (sip.Status.SOLVED, sip.Status.STALLED):
         return solved(rough, advice)
 
     def final_tol(x: Array, fun: Array, lower_bound: Array, points: Array) -> Array:
-        floor = ROUNDING * lax.stop_gradient(term_size(x[:-1], points))
-        floor += 0.0 if least is None else least / 100
+        floor = ROUNDING * lax.stop_gradient(term_size(x[:-1], points)) + finest
         accuracy = jnp.fmax(jnp.fmax(tol * lower_bound, floor), 1e-300)
         return accuracy / jnp.fmax(1.0, fun)
 
     found = rough.x, rough.fun, rough.lower_bound, rough.active[0].points
-    result = sip.solve(problem, rough.x, tol=evaluate(final_tol, *found), compile=compile)
-    return solved(result, advice)
+    needed = evaluate(final_tol, *found)
+    if is_known(needed) and rough.status == sip.Status.SOLVED and first_tol <= float(needed):
+        return first
+    return solved(sip.solve(problem, rough.x, tol=needed, compile=compile), advice)

@@ -152,7 +152,7 @@ def _model(plan: Plan, state: State, cuts: Cuts, price: Array) -> Model:
     center, scaling, size = state.center, state.scaling, plan.flat.size
     multipliers = state.proposal.duals.multipliers
     rows = lowered(
-        make_rows(plan, cuts, center.x, center.fun, scaling), cuts, center.x, scaling.units
+        make_rows(plan, [cuts], center.x, center.fun, scaling), cuts, center.x, scaling.units
     )
     return Model(
         rows=rows,
