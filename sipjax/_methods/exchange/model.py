@@ -24,7 +24,7 @@ _LEAST_WEIGHT = 10.0
 """In targets, shared among the peaks: what it costs to move one by as much as it has room. Where
 the objective is level, steps would otherwise break peaks of no weight as fast as they mend them."""
 
-_TOUCHING = 1e-3
+TOUCHING = 1e-3
 """In units: a start this close to a peak, and violating none by more, is taken for a warm one."""
 
 
@@ -100,8 +100,8 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
     distance = xp.max(xp.where(counts, rows.values / rows.norms + control.margin, 0.0))
     weights = state.weights * xp.fmin(1.0, MAX_FORCE / state.proposal.forecast.force)
     # Before there are multipliers, the peaks that a warm start touches share the weight equally.
-    touches = (counts & (rows.values > -_TOUCHING * rows.norms))[: plan.new_cuts]
-    touches &= ~state.started & (distance < _TOUCHING)
+    touches = (counts & (rows.values > -TOUCHING * rows.norms))[: plan.new_cuts]
+    touches &= ~state.started & (distance < TOUCHING)
     weights = xp.where(touches, state.rate / rows.norms[: plan.new_cuts] / xp.sum(touches), weights)
     in_x = xp.zeros((size, size))
     if plan.is_curved:

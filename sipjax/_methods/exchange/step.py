@@ -9,6 +9,7 @@ from .bound import lower_bound
 from .control import SMALLEST_SCALE, Outcome, adapt, penalty
 from .cuts import EPS, join
 from .model import Model, make_model
+from .plan import Plan
 from .point import Fault, Point
 from .pool import update_pool
 from .scaling import gradient
@@ -109,13 +110,14 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     is_optimal = is_ready & (xp.abs(center.fun - lower) <= goal)
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.curving, xp.abs(reduction))
+    is_near = (left <= _LAST_GAP * control.target) & _may_end_feasible(plan, state, model)
     progress = track(
         state.progress,
         xp.abs(reduction),
         control.target,
         lower,
         is_descent,
-        left <= _LAST_GAP * control.target,
+        is_near,
     )
     reason = decide(center, here, forecast, progress, is_optimal, model.violation, task.tol)
     is_final = (reason // 10 == Status.SOLVED) | (reason == Reason.UNBOUNDED)
@@ -129,6 +131,16 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
         reason=reason,
         history=xp.with_window(xp.array(state.history), state.steps, record, 0),
     )
+
+
+def _may_end_feasible(plan: Plan, state: State, model: Model) -> Array:
+    """A peak of little weight adds little to the gap as it moves, but may still rise above 0."""
+    cuts, move, margin = state.center.cuts, state.proposal.move, state.control.margin
+    rises = [xp.sum((bends.factors @ move) ** 2, axis=1) / 2 for bends in state.center.bends]
+    heights = cuts.value + cuts.slope @ move + xp.concatenate(rises)
+    allowed = _LAST_GAP * (margin * model.rows.norms + model.rows.noise)[: plan.new_cuts]
+    is_broken = (heights > allowed) & model.rows.is_constraint[: plan.new_cuts]
+    return (margin == 0) | (state.progress.idle_steps > 0) | ~xp.any(is_broken)
 
 
 def _record(state: State) -> State:

@@ -11,7 +11,7 @@ from ..._qp.interior import solve_interior
 from ..._run import xp
 from .control import MAX_FORCE, MAX_MARGIN, Control, Forecast
 from .cuts import EPS, HUGE, ROUNDING
-from .model import Model
+from .model import TOUCHING, Model
 from .plan import Plan
 from .pool import Duals
 from .scaling import gram_factor, is_well_posed
@@ -81,17 +81,27 @@ def solve_subproblem(
         control = xp.select(control.lags % 2 == 1, bare, control)
     hessian = control.damping * (model.in_x + model.of_peaks)
     posed = pose(plan, model, hessian, control)
-    guess = last.duals._replace(multipliers=last.duals.multipliers * posed.norms / model.rate)
-    if plan.objective_tag is not None and plan.parts[-1].is_curved:
-        # The curvature is that at the center, and would lead an older cut of the objective astray.
-        is_own = (np.arange(len(posed.norms)) == plan.new_cuts - 1) & (last.iterations > 0)
-        guess = Duals(guess.multipliers + EPS * is_own, guess.firmness + 2 * is_own)
-    is_good = is_serious & (last.iterations > 0) & (control.lags == 0)
+    guess, has_guess = _guess(plan, model, posed, last)
+    is_good = is_serious & has_guess & (control.lags == 0)
     peaks = plan.new_cuts if plan.is_minimax else 0
     found, is_newton = solve_qp(
         posed.qp, model, control, guess, is_good, last.forecast.force, peaks
     )
     return read(plan, model, control, posed, found, hessian, is_newton)
+
+
+def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Duals, Array]:
+    """The last duals for the rows as posed, and whether they are worth a Newton step."""
+    order, is_first = np.arange(len(posed.norms)), last.iterations == 0
+    # A warm start holds what it touches.
+    is_touched = is_first & (model.violation < TOUCHING) & (posed.qp.limits < TOUCHING)
+    is_added = is_touched & ((order < plan.new_cuts) | plan.bound_rows)
+    has_guess = ~is_first | xp.any((is_touched & model.rows.is_constraint)[: plan.new_cuts])
+    if plan.objective_tag is not None and plan.parts[-1].is_curved:
+        # The curvature is that at the center, and would lead an older cut of the objective astray.
+        is_added |= order == plan.new_cuts - 1
+    multipliers = last.duals.multipliers * posed.norms / model.rate
+    return Duals(multipliers + EPS * is_added, last.duals.firmness + 2 * is_added), has_guess
 
 
 def solve_qp(
@@ -198,7 +208,7 @@ def _interior(
     classically does.
     """
     size, count, violation = len(model.slope), len(qp.limits), model.violation
-    is_used, is_first = qp.limits < HUGE, ~xp.any(guess.multipliers > 0)
+    is_used, is_first = qp.limits < HUGE, ~xp.any(guess.multipliers > EPS)
     scale = _FIRST_SLACK * xp.maximum(violation, control.expected / model.rate)
     scale = xp.where(is_first | (violation == 0), scale, xp.clip(violation, _STALE * scale, scale))
     weights = xp.clip(guess.firmness * guess.multipliers, 1.0, MAX_FORCE) * is_used * size / count
