@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 
 import sipjax as sip
 from sipjax._methods.exchange.bound import _least_correction
@@ -13,7 +14,7 @@ from sipjax._methods.exchange.scaling import make_scaling
 from sipjax._model.flat import flatten
 from sipjax._model.lifting import lift, lift_point
 from sipjax._qp.active_set import solve_active_set
-from sipjax._qp.interface import QP
+from sipjax._qp.interface import LARGE, QP
 
 pytestmark = pytest.mark.usefixtures("at_once")
 
@@ -48,6 +49,27 @@ def test_newtons_step_corrects_one_wrong_row(held, systems):
     np.testing.assert_allclose(found.multipliers, multipliers, atol=1e-12)
 
 
+@pytest.mark.parametrize("size", [6, LARGE + 1])
+@pytest.mark.parametrize("left_out", [0, 1])
+def test_a_vertex_exchanges_one_row_to_reach_the_levelled_error(size, left_out):
+    """The error alternates on one point more than a vertex holds, and the wrong one is left out."""
+    t = np.cos(np.linspace(0, np.pi, size + 1))
+    signs = (-1.0) ** np.arange(size + 1)
+    target = signs * (1 + t / (20 * size))
+    basis = np.polynomial.chebyshev.chebvander(t, size - 2)
+    rows = np.block([[basis, -np.ones((size + 1, 1))], [-basis, -np.ones((size + 1, 1))]])
+    lengths, limits = np.linalg.norm(rows, axis=1), np.r_[target, -target]
+    best = linprog(np.eye(size)[-1], rows, limits, bounds=(None, None))
+    sides = np.flatnonzero(best.ineqlin.marginals < 0)
+    weights = 1.0 * (limits < 0)
+    weights[sides[np.argsort(sides % (size + 1))][left_out]] = 0.5
+    qp = QP(np.zeros((size, size)), np.eye(size)[-1], rows / lengths[:, None], limits / lengths)
+    found, is_solved = solve_active_set(qp, weights, 1.0, 1e-12)
+    assert is_solved
+    assert found.iterations > 1
+    assert found.x[-1] == pytest.approx(best.fun, rel=1e-8)
+
+
 def test_newtons_step_declines_contradictory_rows():
     qp = QP(np.eye(2), np.zeros(2), np.array([[1.0, 0], [-1, 0]]), -np.ones(2))
     assert not solve_active_set(qp, np.array([1.0, 0]), 1.0, 1e-12)[1]
@@ -59,6 +81,36 @@ def test_the_start_has_both_sides_of_an_abs_at_each_point():
     highest = cuts.at(x, np.ones(4)).reshape(2, -1).max(axis=0)
     exact = np.abs(np.exp(t) - np.polyval(x[:-1], t)) - x[-1]
     np.testing.assert_allclose(highest, exact[: len(highest)], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("edges", "ratio"), [([(0, 0.9), (0.95, 1)], 6), ([(0, 1), (0, 1), (0.95, 1)], 1)]
+)
+def test_intervals_side_by_side_share_the_start_by_length(edges, ratio):
+    (error,) = minimax(np.ones(20)).constraints
+    problem = sip.Problem(lambda x: x[-1], [sip.ForAll(sip.Interval(*e), error.g) for e in edges])
+    cuts = start_cuts(plan := plan_of(problem, 20), np.zeros(20))[: plan.grid_cuts]
+    points = [cuts.point[cuts.tag == member, 0] for member in range(len(edges))]
+    assert [(each.min(), each.max()) for each in points] == edges
+    assert len(points[0]) / len(points[-1]) == pytest.approx(ratio, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("size", "is_even"), [(40, False), (LARGE + 20, False), (LARGE + 20, True)]
+)
+def test_a_minimax_problem_takes_one_qp_and_equioscillates(size, is_even):
+    def error(xp, x, t):
+        basis = xp.cos(np.arange(size - 1) * xp.arccos(t)[..., None])
+        return xp.abs(t - (0 if is_even else 0.3)) - basis @ x[:-1]
+
+    bound = sip.ForAll(sip.Interval(-1, 1), lambda x, t: jnp.abs(error(jnp, x, t)) - x[-1])
+    result = sip.solve(sip.Problem(lambda x: x[-1], [bound]), np.zeros(size), compile=False)
+    assert result.success
+    assert result.stats.qps == 1
+    t = np.union1d(np.cos(np.linspace(0, np.pi, 400 * size)), [0, 0.3])
+    errors = error(np, np.asarray(result.x), t) / float(result.fun)
+    assert np.abs(errors).max() <= 1
+    assert np.count_nonzero(np.diff(np.sign(errors[np.abs(errors) > 0.999]))) >= size - 1
 
 
 def test_units_follow_those_of_the_variables():

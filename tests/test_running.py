@@ -108,6 +108,12 @@ def test_a_costly_function_is_compiled_within_one_solve(compilations):
     assert compilations
 
 
+def test_a_long_solve_compiles_its_evaluations_and_not_its_steps(compilations):
+    assert apps.fir(601, [0, 0.2, 0.208, 0.5], [1, 0]).result.success
+    assert any("values_of_members" in name for name in compilations)
+    assert not any("_step" in name for name in compilations)
+
+
 @pytest.mark.parametrize("compile", [None, True])
 def test_a_long_solve_stops_on_ctrl_c(compile, monkeypatch):
     steps = []

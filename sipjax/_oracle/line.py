@@ -55,8 +55,10 @@ def climb_line(
     wanted: Array,
     accuracy: Accuracy,
 ) -> tuple[Array, Array]:
-    """The highest point of each bracket, and its value.
+    """The highest point of each bracket, and the highest value seen in it.
 
+    A smooth peak's point is a last Newton step, at which nothing was evaluated. So a tangent plane
+    there needs a value of its own.
     `evaluate` maps a (3, K) array of points to their values.
     """
     near = xp.minimum(start - left, right - start)
