@@ -19,7 +19,7 @@ from .cuts import EPS, HUGE, ROUNDING, Cuts, distances, join, remade
 from .model import Model, Rows, make_rows
 from .plan import Plan
 from .point import Point
-from .pool import Duals
+from .pool import Duals, gather
 from .scaling import Scaling
 
 REACH = 100.0
@@ -63,14 +63,39 @@ class _Round(NamedTuple):
 def lower_bound(
     plan: Plan, center: Point, pool: Cuts, model: Model, duals: Duals, gap: Array, target: Array
 ) -> Array:
-    """It stops within `gap` of the objective, and is -inf if its slope costs over 2 targets."""
-    multipliers = duals.multipliers
+    """It stops within `gap` of the objective, and is -inf if its slope costs over 2 targets.
+
+    Where many points are optimal, only a few peaks bear weight, and any other weight is in the
+    way. So the second attempt has only the multipliers that bind, gathered on the peaks.
+    """
+
+    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        multipliers = xp.update_if(
+            last[1] > 0, lambda: gather(plan, pool, duals, center, model.scaling), duals.multipliers
+        )
+        found = _from_multipliers(plan, center, pool, model, multipliers, gap, target)
+        return xp.maximum(last[0], found), last[1] + 1
+
+    first = xp.array(-np.inf), xp.int32(0)
+    last = xp.while_loop(lambda last: (last[0] < center.fun - gap) & (last[1] < 2), attempt, first)
+    return last[0]
+
+
+def _from_multipliers(
+    plan: Plan,
+    center: Point,
+    pool: Cuts,
+    model: Model,
+    multipliers: Array,
+    gap: Array,
+    target: Array,
+) -> Array:
     flat, every, scaling = plan.flat, model.rows, model.scaling
     x = center.x + model.restoration
     place = xp.abs(x) / scaling.units
     reach = REACH * (place + xp.maximum(xp.max(place), 1.0))
     below, above = (x - flat.lower) / scaling.units, (flat.upper - x) / scaling.units
-    most_blur = _MOST_BLUR * xp.maximum(1.0, xp.abs(center.fun)) / place
+    most_blur = _MOST_BLUR * xp.maximum(xp.minimum(model.rate, 1.0), xp.abs(center.fun)) / place
     blur = xp.minimum(ROUNDING * xp.abs(model.in_x) @ place, most_blur)
 
     top = center.fun - ROUNDING * xp.abs(center.fun)

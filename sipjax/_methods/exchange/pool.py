@@ -93,6 +93,14 @@ def _firmest_rows(duals: Duals, count: int) -> Array:
     return xp.top_k(xp.log(duals.firmness + EPS).astype(np.float32), count)[1]
 
 
+def gather(plan: Plan, pool: Cuts, duals: Duals, center: Point, scaling: Scaling) -> Array:
+    """The multipliers that bind, once each cut has handed its own to the peak that it became."""
+    own, older, on_bounds = _split(plan, duals)
+    nearest, ratio, is_copy, is_close = _match(plan, pool, center, scaling)
+    gathered = _chain(*_hand_over(own, older, nearest, ratio, is_copy | is_close), on_bounds)
+    return xp.where(gathered.firmness > 1, gathered.multipliers, 0.0)
+
+
 def _hand_over(
     own: Duals, old: Duals, nearest: Array, ratio: Array, is_handed: Array
 ) -> tuple[Duals, Duals]:

@@ -14,7 +14,7 @@ from .point import Fault, Point
 from .pool import update_pool
 from .scaling import gradient
 from .state import State, Task
-from .stopping import Best, better, decide, is_due, standing, track
+from .stopping import Best, better, decide, is_due, is_far_down, standing, track
 from .subproblem import Proposal, solve_subproblem
 from .trial import START_SHIFTS, try_step
 
@@ -23,6 +23,9 @@ _RESCALE_EVERY = 8
 
 _RATE_MEMORY = 1e-3
 """A gradient that vanishes says nothing of scale, so the rate falls no faster than this."""
+
+_COARSE_STEPS = 15
+"""A solve that takes more may be led astray by two peaks in one cell of the coarse grid."""
 
 _LAST_GAP = 3.0
 """In targets: with less than this left to gain, the next point is likely the last."""
@@ -111,6 +114,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.curving, xp.abs(reduction))
     is_near = (left <= _LAST_GAP * control.target) & _may_end_feasible(plan, state, model)
+    is_near |= (state.steps >= _COARSE_STEPS) | is_far_down(center, state.progress)
     progress = track(
         state.progress,
         xp.abs(reduction),

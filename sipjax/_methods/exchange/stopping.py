@@ -129,6 +129,10 @@ def track(
     )
 
 
+def is_far_down(center: Point, progress: Progress) -> Array:
+    return -center.fun / progress.first_size > _UNBOUNDED
+
+
 def _promised_gap(fun: Array, tol: Array) -> Array:
     return (1 - ROUNDING_SHARE) * tol * xp.maximum(1.0, xp.abs(fun))
 
@@ -145,7 +149,8 @@ def decide(
     """A Reason, which is RUNNING if there is none to stop. `distance` is the violation in units."""
     depth, idle = -center.fun / progress.first_size, progress.idle_steps
     is_open = forecast.is_unopposed & (-forecast.change > _STRAIGHT * forecast.curving)
-    is_unbounded = ((depth > _UNBOUNDED) & is_open) | (depth > _SURELY_UNBOUNDED)
+    is_unbounded = center.is_verified & is_far_down(center, progress)
+    is_unbounded &= is_open | (depth > _SURELY_UNBOUNDED)
     is_noisy = forecast.rounding > ROUNDING_SHARE * _promised_gap(center.fun, tol)
     outcomes = [
         (is_optimal & here.is_strict, Reason.SOLVED),

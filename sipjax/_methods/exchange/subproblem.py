@@ -49,6 +49,9 @@ _FIRST_SLACK, _STALE = 0.3, 1e-4
 """Its first slacks are this share of the distance to go. The last step's reduction may overstate
 that, so a violation replaces it, down to the second share."""
 
+_BARE_EVERY = 4
+"""Bounds that fall short. An LP comes last, since one with few active rows may be unbounded."""
+
 _SETTLED = 1e-5
 """Multipliers and derivatives need a last step that changes the slopes by less than this share."""
 
@@ -78,7 +81,7 @@ def solve_subproblem(
     if plan.is_linear:
         # Without curvature or a trust region, the multipliers are a lower bound as they stand.
         bare = control._replace(damping=xp.zeros(()), radius=xp.array(np.inf), expected=model.rate)
-        control = xp.select(control.lags % 2 == 1, bare, control)
+        control = xp.select(control.lags % _BARE_EVERY == _BARE_EVERY - 1, bare, control)
     hessian = control.damping * (model.in_x + model.of_peaks)
     posed = pose(plan, model, hessian, control)
     guess, has_guess = _guess(plan, model, posed, last)
