@@ -88,3 +88,15 @@ def test_newton_steps_on_a_linear_problem_do_not_cycle():
 def test_a_cut_has_the_value_of_its_own_point():
     """On rows this uneven, a climb ends at a point well below the highest value that it saw."""
     assert_last_draw_is_solved(TEMPLATES[4], [4, 14], 6)
+
+
+def test_two_peaks_in_one_coarse_cell_do_not_look_like_an_unbounded_problem():
+    assert_last_draw_is_solved(TEMPLATES[3], [6, 2], 7)
+
+
+def test_the_bound_gathers_its_weights_on_the_peaks_where_many_points_are_optimal():
+    assert_last_draw_is_solved(TEMPLATES[3], [6, 2], 1)
+
+
+def test_the_tip_of_a_small_cone_excuses_no_slope():
+    assert_last_draw_is_solved(Template("interval", 4, "max", "norm", False), [6, 8], 8)
