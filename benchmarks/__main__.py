@@ -9,6 +9,7 @@ from importlib import metadata
 SUITE = [
     "linear",
     "nonlinear",
+    "local",
     "startup",
     "repeats",
     "revision",
