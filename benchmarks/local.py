@@ -71,7 +71,10 @@ IN_NUMPY = {
         [lambda x, t: x[0] + x[1] * exp(x[2] * t) + exp(2 * t) - 2 * sin(4 * t)],
     ),
     "watson-6": (watson_6, [lambda x, t: x[0] ** 2 + 2 * x[1] * t**2 + exp(x[0] + x[1]) - exp(t)]),
-    "coope-watson-14": (lambda x: 1.21 * exp(x[0]) + exp(x[1]), [lambda x, t: t - exp(x[0] + x[1])]),
+    "coope-watson-14": (
+        lambda x: 1.21 * exp(x[0]) + exp(x[1]),
+        [lambda x, t: t - exp(x[0] + x[1])],
+    ),
     "oet2": exponentials(1),
     "oet4": fit(lambda x, t: exp(t) - (x[0] + x[1] * t) / (1 + x[2] * t)),
     "mitsos-dp": (
@@ -222,7 +225,9 @@ def planted(each, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(IN_NUMPY))
-    parser.add_argument("--planted", type=int, metavar="N", help="N for each template, and no times")
+    parser.add_argument(
+        "--planted", type=int, metavar="N", help="N for each template, and no times"
+    )
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     if options.planted:

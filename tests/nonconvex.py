@@ -146,7 +146,7 @@ FINITE = {
     "hs15": case(
         of(lambda a, b: 100 * (b - a**2) ** 2 + (1 - a) ** 2),
         below(lambda a, b: 1 - a * b, lambda a, b: -a - b**2),
-        *([-2, 1], 360.379767, (None, [0.5, None])),
+        *([-2, 1], 306.5, (None, [0.5, None])),
     ),
     "hs26": case(
         of(lambda a, b, c: (a - b) ** 2 + (b - c) ** 4),

@@ -30,26 +30,22 @@ _LEAST_SLOPE = 1e-3
 
 
 class Elastic(NamedTuple):
-    """For each row: its tag, and the scale of its violation, which is 0 if it must hold.
+    """`hessian` is semidefinite, and `tilt` is added to the objective's slope.
 
-    `tilt` is added to the objective's slope.
+    Each row has its tag, and the scale of its violation, which is 0 if it must hold.
     """
 
+    model: Model
+    control: Control
+    hessian: Array
+    tilt: Array
     tags: Array
     scales: Array
     price: Array
-    tilt: Array
 
 
-def solve_elastic(
-    plan: Plan,
-    model: Model,
-    control: Control,
-    hessian: Array,
-    elastic: Elastic,
-    guess: Duals,
-    is_good: Array,
-) -> Proposal:
+def solve_elastic(plan: Plan, elastic: Elastic, guess: Duals, is_good: Array) -> Proposal:
+    model, control, hessian = elastic.model, elastic.control, elastic.hessian
     rows, size = model.rows, plan.flat.size
     floor = xp.where(elastic.scales > 0, _LEAST_SLOPE * rows.values, 0.0)
     floored = model._replace(rows=rows._replace(norms=xp.maximum(rows.norms, floor)))

@@ -8,7 +8,7 @@ from jax import Array
 from ..._model.status import Reason
 from ..._oracle import peak_values
 from ..._run import xp
-from ..exchange.control import MEMORY, Outcome
+from ..exchange.control import MEMORY, Forecast, Outcome
 from ..exchange.cuts import EMPTY, Cuts
 from ..exchange.model import Rows
 from ..exchange.plan import Plan
@@ -82,48 +82,49 @@ def heights_at(plan: Plan, cuts: Cuts, x: Array) -> Array:
     return heights
 
 
+def credit(state: State, forecast: Forecast, merit: Merit) -> Array:
+    """As in the convex method, a Newton step need only beat the worst of the last centers."""
+    merits = state.memory[:, 0] + merit.penalty * state.memory[:, 1]
+    above = xp.max(xp.fmax(merits, -np.inf)) - state.center.fun - merit.penalty * merit.violation
+    is_patient = (state.progress.idle_steps < MEMORY) & ~state.own.price.is_paid
+    return xp.where(forecast.is_newton & is_patient, xp.fmax(above, 0.0), 0.0)
+
+
+def is_sufficient(merit: Merit, reduction: Array, share: Array | float = 1.0) -> Array:
+    """For this share of the step."""
+    return reduction >= _SUFFICIENT * share * xp.abs(merit.predicted) - merit.noise
+
+
 def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -> Outcome:
     """The ratio test of a trust region (Nocedal and Wright, section 18.5)."""
-    merit, is_probe = old.own.merit, old.own.probe.is_taken
+    merit, forecast, is_probe = old.own.merit, old.proposal.forecast, old.own.probe.is_taken
     is_finite = fault.reason == Reason.RUNNING
     violation = violation_of(task.plan, merit.scales, trial.cuts, trial.cuts.value)
     actual = old.center.fun - trial.fun + merit.penalty * (merit.violation - violation)
-    actual = xp.where(is_finite, actual, -np.inf)
-    predicted, is_descent = xp.abs(merit.predicted), actual > merit.noise
+    actual, predicted = xp.where(is_finite, actual, -np.inf), xp.abs(merit.predicted)
+    # A probe must gain more than the mending of a slight violation would.
+    slight = xp.where(old.own.price.is_paid, 0.0, merit.penalty * merit.violation)
+    is_serious = xp.where(
+        is_probe,
+        actual > merit.noise + slight,
+        is_sufficient(merit, actual + credit(old, forecast, merit)),
+    )
 
     def reaches(share: float, reduction: Array = actual) -> Array:
         return reduction >= share * predicted - merit.noise
 
-    # As in the convex method, a good step may raise the merit for a while.
-    merits = old.memory[:, 0] + merit.penalty * old.memory[:, 1]
-    is_patient = (
-        old.proposal.forecast.is_newton
-        & (old.progress.idle_steps < MEMORY)
-        & ~old.own.price.is_paid
-    )
-    credit = xp.where(is_patient, xp.nanmax(merits) - merits[0], 0.0)
-    # A probe must gain more than the mending of a slight violation would.
-    slight = xp.where(old.own.price.is_paid, 0.0, merit.penalty * merit.violation)
-    is_serious = xp.where(
-        is_probe, actual > merit.noise + slight, reaches(_SUFFICIENT, actual + credit)
-    )
-    length, radius = old.proposal.forecast.length, old.control.radius
+    length, radius = forecast.length, old.control.radius
     # If only a new peak spoiled the step, its cut will mend the model.
-    is_mended = is_finite & reaches(_GOOD, merit.foreseen)
-    narrowed = xp.where(
-        is_serious | is_mended, xp.maximum(length, _NARROW * radius) * _TRIM, _NARROW * length
-    )
-    growth = xp.where(
-        reaches(_EXACT) & (old.progress.idle_steps == 0),
-        _LEAP,
-        xp.where(reaches(_GOOD), _WIDEN, 0.0),
-    )
+    is_mild = is_serious | (is_finite & reaches(_GOOD, merit.foreseen))
+    narrowed = xp.where(is_mild, _TRIM * xp.maximum(length, _NARROW * radius), _NARROW * length)
+    is_exact = reaches(_EXACT) & (old.progress.idle_steps == 0)
+    growth = xp.where(is_exact, _LEAP, xp.where(reaches(_GOOD), _WIDEN, 0.0))
     resized = xp.where(reaches(_POOR), xp.maximum(radius, growth * length), narrowed)
     outcome = Outcome(
         predicted=predicted,
         actual=actual,
         is_serious=is_serious,
-        is_descent=is_serious & is_descent,
+        is_descent=is_serious & (actual > merit.noise),
         radius=xp.where(is_probe, xp.where(is_serious, _NARROW * _FIRST_RADIUS, radius), resized),
     )
     first = Outcome(

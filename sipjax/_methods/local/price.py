@@ -6,7 +6,6 @@ from jax import Array
 
 from ..._run import xp
 from ..exchange.control import MAX_MARGIN, ROUNDING_SHARE
-from ..exchange.model import Model
 from ..exchange.state import State
 from ..exchange.subproblem import Proposal
 from .elastic import Elastic
@@ -32,7 +31,11 @@ _CRAMPED_FORCE = 1e6
 
 
 class Price(NamedTuple):
-    """`is_paid` says that the last step chose to leave a violation."""
+    """`is_paid` says that the last step chose to leave a violation.
+
+    `is_restoring` says that only the violation has mattered since, and `is_highest` that the price
+    can rise no more.
+    """
 
     value: Array
     is_paid: Array
@@ -50,21 +53,14 @@ def size_of(state: State) -> Array:
     return xp.maximum(state.rate, state.control.scale)
 
 
-def penalty_for(
-    state: State,
-    model: Model,
-    elastic: Elastic,
-    step: Proposal,
-    old: Merit,
-    left: Array,
-    target: Array,
-) -> Merit:
+def penalty_for(state: State, elastic: Elastic, step: Proposal, old: Merit, left: Array) -> Merit:
     """The merit by which to judge a step, whose linearized violation is `left`.
 
     The penalty is twice the least that is exact and makes the step a descent, as in the convex
     method. It falls only slowly, and need never exceed the price.
     """
     forecast, multipliers = step.forecast, step.duals.multipliers
+    rows, target = elastic.model.rows, elastic.control.target
     cost, gain = forecast.change + forecast.curving, old.violation - left
     least = xp.maximum(
         multipliers @ elastic.scales, xp.where(gain > 0, (cost - target) / gain, 0.0)
@@ -72,15 +68,13 @@ def penalty_for(
     floor = xp.maximum(state.rate, xp.minimum(state.control.scale, 1.0))
     penalty = xp.maximum(2 * least, xp.maximum(old.penalty / _DECAY, floor))
     penalty = xp.minimum(penalty, elastic.price)
-    is_close = (elastic.scales > 0) & (model.rows.values + model.rows.noise > 0) | (multipliers > 0)
-    blur = xp.max(xp.where(is_close & (elastic.scales > 0), model.rows.noise / elastic.scales, 0.0))
+    is_close = (rows.values + rows.noise > 0) | (multipliers > 0)
+    blur = xp.max(xp.where(is_close & (elastic.scales > 0), rows.noise / elastic.scales, 0.0))
     noise = target + forecast.rounding / ROUNDING_SHARE + penalty * blur
     return old._replace(penalty=penalty, predicted=penalty * gain - cost, noise=noise)
 
 
-def next_price(
-    state: State, model: Model, elastic: Elastic, step: Proposal, merit: Merit
-) -> tuple[Price, Array]:
+def next_price(state: State, elastic: Elastic, step: Proposal, merit: Merit) -> tuple[Price, Array]:
     """It rises if the objective holds back the way to feasibility (Byrd, Nocedal and Waltz).
 
     Also returns whether the margin found no room.
@@ -92,16 +86,13 @@ def next_price(
     is_slow = gain < _SLOW * price * merit.violation
     factor = xp.where(is_slow, _RAISE**2, xp.where(gain < 2 * xp.abs(cost), _RAISE, 1.0))
     value = xp.where(is_paid, factor * price, xp.clip(_RAISE * force, price / _RAISE, price))
-    is_thin = merit.violation < MAX_MARGIN
-    is_cramped = is_thin & (
-        (is_paid & (merit.violation <= 2 * state.control.margin))
-        | (forecast.force > _CRAMPED_FORCE)
-    )
+    is_blocked = is_paid & (merit.violation <= 2 * elastic.control.margin)
+    is_cramped = is_blocked | ((forecast.force > _CRAMPED_FORCE) & (merit.violation < MAX_MARGIN))
+    was_restoring = state.own.price.is_restoring
     new = Price(
         value=xp.minimum(value, _HIGHEST * size),
         is_paid=is_paid,
-        is_restoring=is_paid & is_slow & (price > _RESTORING * size)
-        | (is_paid & state.own.price.is_restoring),
-        is_highest=is_paid & state.own.price.is_restoring & (price > _HIGHEST / _RAISE * size),
+        is_restoring=is_paid & (was_restoring | (is_slow & (price > _RESTORING * size))),
+        is_highest=is_paid & was_restoring & (price > _HIGHEST / _RAISE * size),
     )
     return new, is_cramped

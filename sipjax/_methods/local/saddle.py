@@ -8,6 +8,7 @@ from jax import Array
 from ..._run import xp
 from ..exchange.model import Model
 from .curvature import free_directions
+from .elastic import Elastic
 
 _LENGTHS = np.repeat([0.5, 0.05, 0.005], 2) * np.tile([1, -1], 3)
 """In units, both ways, since a constraint that only touches may block one."""
@@ -40,6 +41,18 @@ class Probe(NamedTuple):
 def no_probe(size: int) -> Probe:
     no = xp.array(False)
     return Probe(xp.int32(0), xp.zeros(size), xp.zeros(()), no, no)
+
+
+def drawn_to(probe: Probe, elastic: Elastic) -> Elastic:
+    """A probe also minimizes its distance from the aim, within the same linearized constraints."""
+    hessian = elastic.hessian + probe.stiffness * np.eye(len(probe.aim))
+    parts = hessian, -hessian @ probe.aim, xp.max(xp.abs(probe.aim))
+    hessian, tilt, radius = xp.select(
+        probe.is_taken, parts, (elastic.hessian, elastic.tilt, elastic.control.radius)
+    )
+    return elastic._replace(
+        hessian=hessian, tilt=tilt, control=elastic.control._replace(radius=radius)
+    )
 
 
 def aimed(probe: Probe, model: Model, multipliers: Array) -> Probe:

@@ -26,8 +26,7 @@ _NEAR = 1e3
 def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State:
     center, control, own, tol = state.center, state.control, state.own, task.tol
     merit, here = own.merit, _standing(task, state, model)
-    # A probe's multipliers and the first at a new point have not been through the Hessian.
-    is_examined = ~is_descent & ~own.probe.is_taken & ~own.probe.is_wanted
+    is_examined = own.is_still & ~own.probe.is_taken & ~own.probe.is_wanted
     residual, is_idle = _residual(state, model), state.progress.idle_steps >= _PATIENCE
     allowed = xp.where(is_idle, xp.maximum(tol, _ROOT_SHARE * xp.sqrt(tol)), tol)
     forecast = state.proposal.forecast._replace(is_settled=residual <= allowed * size_of(state))
@@ -43,7 +42,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
         own = own._replace(has_looked=own.has_looked | is_stationary)
         is_stationary &= ~goes_across
 
-    is_least = own.price.is_highest & own.is_still & is_examined & center.is_verified
+    is_least = own.price.is_highest & is_examined & center.is_verified
     is_least &= (residual <= xp.sqrt(tol) * merit.penalty * merit.violation) & (here.error > tol)
     # Where a feasible point is known, the way goes back to it.
     goes_back = is_least & (state.best.error == 0)
@@ -75,7 +74,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     move = xp.where(jumps, goal - center.x, state.proposal.move)
     record = xp.stack([center.fun, here.violation])[None]
     return state._replace(
-        control=control._replace(is_lagging=own.is_still & is_idle & is_examined & ~is_stationary),
+        control=control._replace(is_lagging=is_idle & is_examined & ~is_stationary),
         proposal=state.proposal._replace(move=move),
         progress=progress,
         memory=xp.concatenate([xp.stack([center.fun, merit.violation])[None], state.memory[1:]]),
