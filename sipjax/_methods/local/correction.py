@@ -29,6 +29,9 @@ _TOLERATED = 0.2
 _CORRECTION_LENGTH = 0.3
 """A correction that is this share of the step costs half of the reduction, so it stays short."""
 
+_LONGEST = 0.7
+"""A correction that is a larger share of the step is not of second order."""
+
 _SHORTEST = 0.05
 """A step that fails even at this share has met a kink. It is tried whole, for its cuts."""
 
@@ -88,7 +91,10 @@ def mended_step(
         first = xp.select(is_first, found, old.first)
         new = xp.select(is_first, penalty_for(state, elastic, found, merit, left), old.merit)
         reduction = center.fun - plan.flat.fun(x) + new.penalty * (merit.violation - violation)
-        is_better = is_first | ~corrects | (reduction > old.merit.foreseen)
+        bend, length = (xp.linalg.norm(way / units) for way in (move - first.move, first.move))
+        is_better = (
+            is_first | ~corrects | ((reduction > old.merit.foreseen) & (bend < _LONGEST * length))
+        )
         new = new._replace(foreseen=xp.where(is_better, reduction, old.merit.foreseen))
         share, errors = xp.where(corrects, 1.0, shorter.share), values - linear
         loss = new.penalty * (violation - xp.where(is_first, left, 0.0))

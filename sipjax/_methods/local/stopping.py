@@ -1,9 +1,11 @@
 """Step 6: stop at a stationary point, of the problem or of its violation."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
-from ..._model.status import Reason, is_success
+from ..._model.status import Reason
 from ..._run import xp
 from ..exchange.cuts import EMPTY, HUGE, ROUNDING, Site, join
 from ..exchange.model import Model
@@ -23,68 +25,85 @@ _NEAR = 1e3
 """In targets: with less than this left to gain, Newton's next point is likely the last."""
 
 
+class _Finding(NamedTuple):
+    """Whether the center is stationary, for the problem or for its violation.
+
+    If it `crosses`, there is a better point to try at `across`.
+    """
+
+    is_stationary: Array
+    is_least: Array
+    across: Array
+    crosses: Array
+
+
 def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State:
-    center, control, own, tol = state.center, state.control, state.own, task.tol
+    center, own, tol, no = state.center, state.own, task.tol, xp.array(False)
     merit, here = own.merit, _standing(task, state, model)
     is_examined = own.is_still & ~own.probe.is_taken & ~own.probe.is_wanted
-    residual, is_idle = _residual(state, model), state.progress.idle_steps >= _PATIENCE
-    allowed = xp.where(is_idle, xp.maximum(tol, _ROOT_SHARE * xp.sqrt(tol)), tol)
-    forecast = state.proposal.forecast._replace(is_settled=residual <= allowed * size_of(state))
-    is_ready = is_due(center, here, forecast, control, state.progress, tol)[1]
-    is_stationary = is_ready & forecast.is_settled & is_examined
-    goal, goes_across = state.best.x, xp.array(False)
-    if task.plan.objective_tag is not None and task.plan.parts[-1].is_curved:
-        goal, goes_across = xp.update_if(
-            is_stationary & ~own.has_looked,
-            lambda: opposite_point(task, state),
-            (goal, goes_across),
-        )
-        own = own._replace(has_looked=own.has_looked | is_stationary)
-        is_stationary &= ~goes_across
+    found = xp.update_if(
+        is_examined & center.is_verified,
+        lambda: _examine(task, state, model, here),
+        _Finding(no, no, center.x, no),
+    )
+    # A least violation is no answer where a feasible point is known, so the way goes back to it.
+    returns = found.is_least & (state.best.error == 0)
+    is_solved, is_infeasible = found.is_stationary & ~found.crosses, found.is_least & ~returns
 
-    is_least = own.price.is_highest & is_examined & center.is_verified
-    is_least &= (residual <= xp.sqrt(tol) * merit.penalty * merit.violation) & (here.error > tol)
-    # Where a feasible point is known, the way goes back to it.
-    goes_back = is_least & (state.best.error == 0)
-    reduction = xp.abs(merit.predicted)
+    last, reduction = state.progress, xp.abs(merit.predicted)
     progress = track(
-        state.progress,
-        reduction,
-        merit.noise,
-        state.progress.lower,
-        is_descent,
-        reduction <= _NEAR * merit.noise,
+        last, reduction, merit.noise, last.lower, is_descent, reduction <= _NEAR * merit.noise
     )
-    # A probe is no idle step.
-    idle = xp.where(own.probe.is_taken, state.progress.idle_steps, progress.idle_steps)
-    progress = progress._replace(idle_steps=idle)
-    forecast = forecast._replace(is_contradictory=is_least & ~goes_back)
-    reason = _local(
-        decide(center, here, forecast, progress, is_stationary, merit.violation + is_least, tol)
+    progress = progress._replace(
+        idle_steps=xp.where(own.probe.is_taken, last.idle_steps, progress.idle_steps)
     )
+    forecast = state.proposal.forecast._replace(is_contradictory=is_infeasible)
+    distance = xp.where(is_infeasible, np.inf, merit.violation)
+    reason = _local(decide(center, here, forecast, progress, is_solved, distance, tol))
 
-    jumps = goes_back | goes_across
-    # At that price, only a feasible point is a descent.
-    merit = merit._replace(
-        penalty=xp.where(goes_across, merit.penalty / xp.sqrt(tol), merit.penalty)
-    )
     best = Best(center.x, center.fun, here.violation, here.error, here.site)
-    is_final = is_success(reason // 10) | (reason == Reason.UNBOUNDED)
-    is_final |= reason == Reason.LOCALLY_INFEASIBLE
-    move = xp.where(jumps, goal - center.x, state.proposal.move)
+    is_final = is_solved | is_infeasible | (reason == Reason.UNBOUNDED)
     record = xp.stack([center.fun, here.violation])[None]
-    return state._replace(
-        control=control._replace(is_lagging=is_idle & is_examined & ~is_stationary),
-        proposal=state.proposal._replace(move=move),
-        progress=progress,
+    state = state._replace(
+        control=state.control._replace(is_lagging=is_examined & (last.idle_steps >= _PATIENCE)),
         memory=xp.concatenate([xp.stack([center.fun, merit.violation])[None], state.memory[1:]]),
+        progress=progress,
         best=xp.select(is_final | better(best, state.best), best, state.best),
         reason=reason,
         history=xp.with_window(xp.array(state.history), state.steps, record, 0),
-        own=own._replace(
-            merit=merit, probe=own.probe._replace(is_taken=own.probe.is_taken | jumps)
-        ),
+        own=own._replace(has_looked=own.has_looked | found.is_stationary),
     )
+    return _jump(
+        task, state, returns | found.crosses, xp.where(returns, state.best.x, found.across)
+    )
+
+
+def _examine(task: Task, state: State, model: Model, here: Standing) -> _Finding:
+    plan, center, own, tol = task.plan, state.center, state.own, task.tol
+    residual, is_idle = _residual(state, model), state.progress.idle_steps >= _PATIENCE
+    allowed = xp.where(is_idle, xp.maximum(tol, _ROOT_SHARE * xp.sqrt(tol)), tol)
+    forecast = state.proposal.forecast._replace(is_settled=residual <= allowed * size_of(state))
+    is_ready = is_due(center, here, forecast, state.control, state.progress, tol)[1]
+    is_stationary = is_ready & forecast.is_settled
+    is_level = residual <= xp.sqrt(tol) * own.merit.penalty * own.merit.violation
+    opposite = center.x, xp.array(False)
+    if plan.objective_tag is not None and plan.parts[-1].is_curved:
+        opposite = xp.update_if(
+            is_stationary & ~own.has_looked, lambda: opposite_point(task, state), opposite
+        )
+    return _Finding(is_stationary, own.price.is_highest & is_level & (here.error > tol), *opposite)
+
+
+def _jump(task: Task, state: State, jumps: Array, x: Array) -> State:
+    """Make x the next trial point. It is judged as a probe that must be feasible."""
+    own, proposal = state.own, state.proposal
+    penalty = own.merit.penalty / xp.where(jumps, xp.sqrt(task.tol), 1.0)
+    own = own._replace(
+        merit=own.merit._replace(penalty=penalty),
+        probe=own.probe._replace(is_taken=own.probe.is_taken | jumps),
+    )
+    move = xp.where(jumps, x - state.center.x, proposal.move)
+    return state._replace(proposal=proposal._replace(move=move), own=own)
 
 
 def _standing(task: Task, state: State, model: Model) -> Standing:
