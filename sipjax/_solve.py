@@ -49,16 +49,18 @@ def solve(
     progress: bool | None = None,
     compile: bool | None = None,
 ) -> Result:
-    """Solve a convex semi-infinite program.
+    """Solve a semi-infinite program: a convex one, or any other locally.
 
     Args:
         problem: The objective, constraints and bounds.
         x0: A pytree of arrays that fixes the shape of x. It need not be feasible.
         args: Passed on to every function of the problem.
-        method: "exchange", "barrier", "proximal", or an Exchange, Barrier or Proximal with
-            options. Only the exchange method works inside `jit` and `vmap`.
-        tol: On success, `fun` is within `tol * max(1, |fun|)` of the optimum. The default is
-            1e-8 for the exchange method and 1e-4 for the others.
+        method: "exchange", "local", "barrier", "proximal", or an Exchange, Local, Barrier or
+            Proximal with options. Only "local" takes a problem that is not convex. The first two
+            work inside `jit` and `vmap`.
+        tol: On success, `fun` is within `tol * max(1, |fun|)` of the optimum, or for the
+            local method `x` is stationary to `tol`. The default is 1e-8, and 1e-4 for the barrier
+            and proximal methods.
         max_steps: The most steps to take before returning the best point so far.
         certify: Prove the answer feasible by interval arithmetic, and solve again around any
             peak that the search missed.
@@ -68,6 +70,13 @@ def solve(
 
     Returns:
         A Result. A numerical failure is its status; only a mistake in the input raises.
+
+    Example:
+        >>> import sipjax as sip
+        >>> above = sip.ForAll(sip.Interval(0, 1), lambda x, t: t * (1 - t) - x)
+        >>> result = sip.solve(sip.Problem(lambda x: x, [above]), 0.0)
+        >>> print(f"{result.status} {result.x:.6f}")
+        SOLVED 0.250000
     """
     settings = Settings.of(method, tol, max_steps, certify, progress, compile)
     flat, start = flatten(problem, x0, args, for_proof=certify, is_convex=settings.is_convex)

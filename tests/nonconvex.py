@@ -57,6 +57,7 @@ def price_t(p, value):
 
 
 def price_u(x, t):
+    """Its value is Price's. Local optima lie close by at -3.482347 and -3.478738."""
     wave = x[3] / 5 * sin(30 * t[0] * sin(x[0]) + 30 * t[1] * cos(x[1]))
     return wave + x[2] / 10 * sin(t[0] * t[1] / 10) + t[2:] @ x - 4
 

@@ -10,7 +10,15 @@ from .._run import xp
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. Compare with `==`, which also works on batches and under `jit`."""
+    """How a solve ended. Compare with `==`, which also works on batches and under `jit`.
+
+    Example:
+        >>> import sipjax as sip
+        >>> above = sip.ForAll(sip.Interval(0, 1), lambda x, t: t * (1 - t) - x)
+        >>> result = sip.solve(sip.Problem(lambda x: x, [above], bounds=(0, 0.2)), 0.0)
+        >>> result.status == sip.Status.INFEASIBLE
+        True
+    """
 
     SOLVED = 0
     INFEASIBLE = 1

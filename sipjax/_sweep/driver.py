@@ -41,6 +41,15 @@ def sweep(
     Raises:
         KeyboardInterrupt: On Ctrl-C. Its `finished` marks the members that were solved, and its
             `result` holds them, or is None if there are none.
+
+    Example:
+        >>> import numpy as np
+        >>> import sipjax as sip
+        >>> def make_problem(p):
+        ...     above = sip.ForAll(sip.Interval(0, 1), lambda x, t: p * t * (1 - t) - x)
+        ...     return sip.Problem(lambda x: x, [above])
+        >>> np.asarray(sip.sweep(make_problem, np.array([1.0, 2.0]), 0.0).x).round(6).tolist()
+        [0.25, 0.5]
     """
     require_x64()
     if not callable(make_problem):

@@ -36,7 +36,13 @@ _BANK_VALUES = {
 
 
 def dax_data(period: int) -> dict[str, Any]:
-    """The arguments of `sipjax.apps.vasicek` for period 1 or 2."""
+    """The arguments of `sipjax.apps.vasicek` for period 1 or 2.
+
+    Example:
+        >>> import sipjax as sip
+        >>> len(sip.problems.dax_data(1)["prices"])
+        30
+    """
     check_size("period", period, 1, 2)
     return {
         "prices": np.array(_PRICES[period].split(), dtype=float),
@@ -49,7 +55,14 @@ def dax_data(period: int) -> dict[str, Any]:
 
 
 def dax(period: int) -> Example:
-    """Follow 30 daily prices, with a constraint for each day. x is (r0, w_1, ..., w_30, error)."""
+    """Follow 30 daily prices, with a constraint for each day. x is (r0, w_1, ..., w_30, error).
+
+    Example:
+        >>> import sipjax as sip
+        >>> example = sip.problems.dax(1)
+        >>> len(example.problem.constraints), example.x0.shape
+        (30, (32,))
+    """
     data = dax_data(period)
     days = len(data["prices"])
     model = data["alpha"], data["beta"], data["sigma"]
@@ -74,7 +87,14 @@ def dax(period: int) -> Example:
 
 
 def bank(process: str, n: int) -> Example:
-    """The product filter of length-2n filters for the process "ar1", "ar2" or "box"."""
+    """The product filter of length-2n filters for the process "ar1", "ar2" or "box".
+
+    Example:
+        >>> import sipjax as sip
+        >>> example = sip.problems.bank("ar1", 4)
+        >>> print(f"{sip.solve(example.problem, example.x0).fun:.5f}")
+        -1.96580
+    """
     if process not in _AUTOCORRELATIONS:
         raise ValueError(f'process must be "ar1", "ar2" or "box", not {process!r}.')
     check_size("n", n, 1)

@@ -14,13 +14,27 @@ from ._example import Example
 
 
 def example_7_1(n: int) -> Example:
-    """Approximate an extension of t^n on [-1, 2] by lower powers. x is (x_0, ..., x_n)."""
+    """Approximate an extension of t^n on [-1, 2] by lower powers. x is (x_0, ..., x_n).
+
+    Example:
+        >>> import sipjax as sip
+        >>> example = sip.problems.example_7_1(3)
+        >>> print(f"{sip.solve(example.problem, example.x0).fun:.5f}")
+        0.25000
+    """
     check_size("n", n, 1)
     return _approximation(f"7.1-{n}", n, n, lambda x, t: jnp.polyval(x[::-1], t))
 
 
 def example_7_2(n: int) -> Example:
-    """A quadratic constraint with a kink in t, whose solution set changes form with n."""
+    """A quadratic constraint with a kink in t, whose solution set changes form with n.
+
+    Example:
+        >>> import sipjax as sip
+        >>> example = sip.problems.example_7_2(5)
+        >>> print(f"{sip.solve(example.problem, example.x0).fun:.5f}")
+        -1.94583
+    """
     check_size("n", n, 3)
     i = np.arange(3, n + 1)
 
@@ -37,7 +51,14 @@ def example_7_2(n: int) -> Example:
 
 
 def example_7_3() -> Example:
-    """Two variables, with a ray of solutions."""
+    """Two variables, with a ray of solutions.
+
+    Example:
+        >>> import sipjax as sip
+        >>> example = sip.problems.example_7_3()
+        >>> print(f"{sip.solve(example.problem, example.x0).fun:.5f}")
+        0.00000
+    """
     fan = sip.ForAll(sip.Interval(0, 1), lambda x, t: x[0] * jnp.cos(t) + x[1] * jnp.sin(t) - 1)
     return Example(
         "7.3", sip.Problem(lambda x: (x[0] - x[1]) ** 2, [fan]), np.array([-5.0, 0]), 0.0
@@ -45,7 +66,14 @@ def example_7_3() -> Example:
 
 
 def example_7_4(n: int, k: int) -> Example:
-    """Example 7.1 with the dependent basis function t^k + t^(k+1), so a line of solutions."""
+    """Example 7.1 with the dependent basis function t^k + t^(k+1), so a line of solutions.
+
+    Example:
+        >>> import sipjax as sip
+        >>> example = sip.problems.example_7_4(3, 1)
+        >>> print(f"{sip.solve(example.problem, example.x0).fun:.5f}")
+        0.25000
+    """
     check_size("n", n, 3)
     check_size("k", k, 1, n - 2)
 
@@ -56,7 +84,14 @@ def example_7_4(n: int, k: int) -> Example:
 
 
 def example_7_5(n: int, kappa: int) -> Example:
-    """`kappa` oscillating quadratic constraints, with an unbounded solution set."""
+    """`kappa` oscillating quadratic constraints, with an unbounded solution set.
+
+    Example:
+        >>> import sipjax as sip
+        >>> example = sip.problems.example_7_5(5, 1)
+        >>> print(f"{sip.solve(example.problem, example.x0).fun:.5f}")
+        -2.00000
+    """
     check_size("n", n, 2)
     check_size("kappa", kappa, 1, n - 1)
     frequencies = np.pi * np.arange(kappa + 1, n + 1)

@@ -13,6 +13,13 @@ class Exchange:
     `grid_points` is the size of the working grid on each index set; raise it for a g with peaks
     much narrower than the set. `max_cuts` is the number of earlier cuts kept; raise it for
     functions with very many kinks in x.
+
+    Example:
+        >>> import sipjax as sip
+        >>> above = sip.ForAll(sip.Interval(0, 1), lambda x, t: t * (1 - t) - x)
+        >>> method = sip.Exchange(grid_points=1000)
+        >>> print(f"{sip.solve(sip.Problem(lambda x: x, [above]), 0.0, method=method).x:.6f}")
+        0.250000
     """
 
     grid_points: int | None = None

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._model.status import Reason
 from ..._run import xp
-from ..exchange.cuts import EMPTY, HUGE, ROUNDING, Site, join
+from ..exchange.cuts import EMPTY, EPS, HUGE, ROUNDING, Site, join
 from ..exchange.model import Model
 from ..exchange.state import State, Task
 from ..exchange.stopping import Best, Standing, better, decide, is_due, standing, track
@@ -58,7 +58,8 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
         idle_steps=xp.where(own.probe.is_taken, last.idle_steps, progress.idle_steps)
     )
     forecast = state.proposal.forecast._replace(is_contradictory=is_infeasible)
-    distance = xp.where(is_infeasible, np.inf, merit.violation)
+    # A scaled violation is at most one, however far off x is, so only a tiny one is a distance.
+    distance = xp.where(is_infeasible | (merit.violation > np.sqrt(EPS)), np.inf, merit.violation)
     reason = _local(decide(center, here, forecast, progress, is_solved, distance, tol))
 
     best = Best(center.x, center.fun, here.violation, here.error, here.site)

@@ -135,6 +135,13 @@ class Proximal(_Options):
             for l barrier terms. As published it is infinite, so each mu gets one step.
         c3: The constant of Theorem 5.7. The first mu is then exp(-c3), the most that (5.19) allows.
         tau: The radius of Theorem 5.7. Each sigma is then the least that (5.21) allows.
+
+    Example:
+        >>> import sipjax as sip
+        >>> above = sip.ForAll(sip.Interval(0, 1), lambda x, t: t * (1 - t) - x)
+        >>> result = sip.solve(sip.Problem(lambda x: x, [above]), 1.0, method=sip.Proximal())
+        >>> print(f"{result.status} {result.x:.3f}")
+        SOLVED 0.250
     """
 
     prox: float | None = None
