@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._run import xp
 from ..exchange.control import Outcome
-from ..exchange.cuts import EMPTY, Cuts, join
+from ..exchange.cuts import EMPTY, HUGE, Cuts, join
 from ..exchange.model import Model, curvature_of_peaks, make_rows
 from ..exchange.plan import Plan
 from ..exchange.state import State, Task
@@ -99,7 +99,12 @@ def _subproblem(task: Task, state: State, cuts: Cuts) -> tuple[Elastic, Merit]:
     scales = function_scales(plan, cuts.tag, rows, forces / state.rate, last.is_restoring)
     violation = violation_of(plan, scales, cuts, rows.values[: len(cuts)])
     by_row = scales_of(plan, scales, cuts, rows.values[: len(cuts)])
+    by_row = xp.pad(xp.where(by_row < np.inf, by_row, 0.0), (0, bounds))
     tags = xp.concatenate([cuts.tag, np.full(bounds, EMPTY)])
+    # While a violation is left, the active cuts fall together, and only their differences are held.
+    weights = xp.where((by_row > 0) & (forces > 0), guess.multipliers, 0.0)
+    common = weights @ rows.slopes / (weights @ by_row + 1 / HUGE)
+    held = rows._replace(slopes=rows.slopes - last.is_paid * by_row[:, None] * common)
 
     # The QP is accurate to a share of the margin, which must do for the equalities too.
     steepest = xp.max(xp.where(is_equality(plan, tags), xp.maximum(rows.norms, 1.0), 0.0))
@@ -116,10 +121,10 @@ def _subproblem(task: Task, state: State, cuts: Cuts) -> tuple[Elastic, Merit]:
             expected=control.expected + _LEAST_EXPECTED * target,
             accuracy=control.accuracy * target / control.target,
         ),
-        hessian=convexified(model.in_x + model.of_peaks, rows, forces),
+        hessian=convexified(model.in_x + model.of_peaks, held, forces),
         tilt=xp.zeros(plan.flat.size),
         tags=tags,
-        scales=xp.pad(xp.where(by_row < np.inf, by_row, 0.0), (0, bounds)),
+        scales=by_row,
         price=price,
     )
     return elastic, state.own.merit._replace(scales=scales, violation=violation)
