@@ -180,7 +180,11 @@ def test_a_rational_function_in_relative_error():
         (lambda: minimax(math.log, (-1, 1), 1), RuntimeError, "NONFINITE.*defined"),
         (lambda: minimax(lambda t: t.nothing, (0, 1), 1), AttributeError, "nothing"),
         (lambda: minimax(jnp.sqrt, (0, 1), 3, relative=True), ValueError, "no simple zero"),
-        (lambda: minimax(jnp.square, (-1, 1), 3, relative=True), ValueError, "no simple zero"),
+        (
+            lambda: minimax(lambda t: (t - 0.3) ** 2, (0, 1), 3, relative=True),
+            ValueError,
+            "no simple zero",
+        ),
         (lambda: minimax(jnp.sin, (-4, 4), 2, relative=True), ValueError, "at least 3"),
         (lambda: minimax(jnp.sum, ([-1, 0], [1, 1]), 1, relative=True), ValueError, "has a zero"),
         (lambda: minimax(jnp.exp, (-np.inf, 0), 3), ValueError, r"\(m, n\)"),

@@ -30,7 +30,8 @@ from ._rational_start import near_best
 from ._ripple import ROUNDING
 from ._target import Target
 
-_MOST_STEPS = 100
+_MOST_STEPS, _MOST_IDLE = 100, 10
+"""In all, and in a row without a gain."""
 _STEPS_OF_A_SOLVE = 40
 """A solve takes about six. One that takes more is lost in rounding, and its point may do."""
 _SOLVE_SHARE = 0.25
@@ -114,7 +115,7 @@ def _correct(target: Target, m: int, n: int, floor: float) -> Fit:
     def is_best(fit: Fit) -> bool:
         return fit.error - fit.bound(m, n) <= max(target.tol * fit.error, floor)
 
-    fit, lower, is_slow, defects = _start(target, m, n, floor), 0.0, False, {0}
+    fit, lower, is_slow, idle, defects = _start(target, m, n, floor), 0.0, False, 0, {0}
     for _ in range(_MOST_STEPS):
         if is_best(fit) and is_best(fit := _verified(target, fit)):
             return fit
@@ -128,7 +129,11 @@ def _correct(target: Target, m: int, n: int, floor: float) -> Fit:
         elif bisects:
             lower = level
         gain = error - fit.error
-        is_slow = not bisects and gain <= _SLOW * (error - lower)
+        # Without a gain, a step at the level E would only repeat itself.
+        is_slow = (is_slow and gain == 0) if bisects else gain <= _SLOW * (error - lower)
+        idle = idle + 1 if gain <= gap else 0
+        if idle > _MOST_IDLE:
+            break
         if bisects or gain > _AT_REST * error or is_best(fit):
             continue
         # A degenerate answer is one of lower type, times a common factor that hides its defect.
@@ -138,12 +143,10 @@ def _correct(target: Target, m: int, n: int, floor: float) -> Fit:
             defects.add(defect)
             if is_best(simpler := _correct(target, m - defect, n - defect, floor)):
                 return simpler
-        if gain == 0 and error - lower <= gap:
-            break
     bound = fit.bound(m, n)
     raise RuntimeError(
         f"STALLED: The error came down to {fit.error:.9g}, and the least possible is only known "
-        f"to be above {bound:.9g}. {target.advice}"
+        f"to be above {bound:.9g}. Check that f has no jump or pole. {target.advice}"
     )
 
 

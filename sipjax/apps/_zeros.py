@@ -15,6 +15,7 @@ from jax import Array, lax
 import sipjax as sip
 
 from .._run import evaluate
+from ._alternation import Extremes
 from ._checks import is_known
 from ._geometry import crowded, pieces, sample
 
@@ -26,6 +27,8 @@ _AT_AN_END = 1e-15
 """A zero within rounding of an end counts, as pi does for sin on (0, np.pi)."""
 _SECANT = 1e-7
 """The share of the length over which the slope at an end is taken."""
+_DIPS = 8
+"""The most low points of abs(f) that are looked into."""
 _NODES = 8
 _SPACINGS = 0.5 ** np.arange(5, 45)
 """A patch interpolates `_NODES` values, spaced by the best of these shares of the length."""
@@ -120,6 +123,7 @@ def _on_interval(f: Function, piece: Any, t: np.ndarray, values: np.ndarray) -> 
         lasts = np.append(flat[1:] & flat[:-1], False)
         if np.any(wide := lasts & (np.diff(t) > _SECANT * min(hi - lo, 1.0))):
             _refuse_multiple(t[np.argmax(wide)])
+    _refuse_dips(f, t, values)
     crosses = np.flatnonzero(signs[1:] * signs[:-1] < 0)
     places = [*t[1:-1][signs[1:-1] == 0], *_bisect(f, t[crosses], t[crosses + 1])]
     length = hi - lo if np.isfinite(hi - lo) else 1.0
@@ -145,6 +149,17 @@ def _on_interval(f: Function, piece: Any, t: np.ndarray, values: np.ndarray) -> 
         elif place not in doubtful:
             _refuse_multiple(place)
     return found
+
+
+def _refuse_dips(f: Function, t: np.ndarray, values: np.ndarray) -> None:
+    """f may touch zero between two samples, and not change sign."""
+    sizes, around = np.abs(values), np.arange(1, t.size - 1)[:, None] + [-1, 0, 1]
+    has_one_sign = np.abs(np.sign(values[around]).sum(axis=1)) == 3
+    is_dip = sizes[around].max(axis=1) > 2 * sizes[1:-1]
+    for triple in around[has_one_sign & is_dip & (np.argmin(sizes[around], axis=1) == 1)][:_DIPS]:
+        top = Extremes.of(lambda t: 1 / jnp.abs(f(t)), t[triple])
+        if top.largest * sizes[triple].max() > 1 / _SIMPLE:
+            _refuse_multiple(top.points[0])
 
 
 def _refuse_multiple(place: float) -> None:
