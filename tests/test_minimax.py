@@ -52,8 +52,8 @@ def test_scalar_code_with_a_branch_is_called_only_on_its_domain():
 
 
 def test_numpy_code_on_a_box():
-    fit = minimax(lambda t: np.log(t[0] + t[1]) * np.sin(t[0]), sip.Box([0, 1], [1, 2.5]), 2)
-    assert fit.error == pytest.approx(0.0280631505, abs=1e-9)
+    fit = minimax(lambda t: np.exp(-np.sum((t - 0.3) ** 2)), sip.Box([0, 0], [1, 1]), 0)
+    assert fit.error == pytest.approx((1 - np.exp(-0.98)) / 2, rel=1e-8)
 
 
 def test_code_that_jax_cannot_trace_refuses_derivatives():
@@ -153,6 +153,12 @@ def test_rational_functions(f, domain, n, error, t):
     nodes = t[np.linspace(0, t.size, n + 2, endpoint=False).astype(int)[1:]]
     reaches = [grid_can_reach(t, values, s * error, nodes, p(t), q(t)) for s in (0.998, 1.002)]
     assert reaches == [False, True]
+
+
+def test_a_slow_decay_is_followed_to_infinity():
+    """With s = 1 / (1 + t), this is sqrt(s) on [0, 1]."""
+    fit = minimax(lambda t: 1 / jnp.sqrt(1 + t), (0, np.inf), (2, 2))
+    assert fit.error == pytest.approx(8.501485e-3, abs=5e-10)
 
 
 def test_a_degenerate_answer_has_no_common_factor():

@@ -17,10 +17,9 @@ _BEYOND = 10
 """An unbounded interval is drawn to this multiple of its farthest point of interest."""
 _FAR_AWAY = 1e6
 """An active point past this may stand for infinity, and tells nothing of the scale of g."""
-FARTHEST = 1e16
 _EVEN = (1 - np.cos(np.linspace(0, np.pi, 1025))) / 2
 _TOWARD_AN_END = np.geomspace(1e-12, 1e-3, 73)
-_ALONG_A_TAIL = np.geomspace(1e-12, FARTHEST, 2801)
+_ALONG_A_TAIL = np.geomspace(1e-12, 1e16, 2801)
 """Shares of a piece's length, and distances along an unbounded one, at which it is sampled."""
 
 

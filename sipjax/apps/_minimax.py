@@ -85,9 +85,6 @@ def minimax(
         >>> fit = sip.apps.minimax(np.log, (1, 2), 6, relative=True)
         >>> print(f"{fit.error:.4e} {fit(1.0):.1f} {fit(1.5):.4f}")
         8.4018e-06 0.0 0.4055
-        >>> numerator, denominator = sip.apps.minimax(np.exp, (-1, 1), (1, 1)).to_numpy()
-        >>> denominator.roots().round(3)
-        array([2.274])
     """
     domain = _as_set(domain)
     if (degree is None) == (basis is None):

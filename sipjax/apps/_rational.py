@@ -24,7 +24,7 @@ import sipjax as sip
 
 from ._alternation import Extremes
 from ._checks import is_known, solved
-from ._geometry import FARTHEST, crowded, few_points
+from ._geometry import crowded, few_points
 from ._quotient import Quotient, attainable_type, rebased, zero
 from ._rational_start import near_best
 from ._ripple import ROUNDING
@@ -48,6 +48,8 @@ _NOISY = 10
 """An error within this factor of the rounding error may be reached by a lower type too."""
 _TAIL = np.array([10, 300, 1e4, 1e6])
 """The ends of the pieces of a tail, in units of the distance that the nodes span."""
+_INFINITY = 1e50
+"""Stands for the end of a tail, where even a slow decay like t**-0.25 is over."""
 _NAME = "error in f or weight"
 
 
@@ -112,18 +114,21 @@ def _stride(target: Target) -> int:
 def _correct(target: Target, m: int, n: int, floor: float) -> Fit:
     """`floor` is the rounding error in weight * f."""
 
+    def gap(fit: Fit) -> float:
+        return max(target.tol * fit.error, floor)
+
     def is_best(fit: Fit) -> bool:
-        return fit.error - fit.bound(m, n) <= max(target.tol * fit.error, floor)
+        return fit.error - fit.bound(m, n) <= gap(fit)
 
     fit, lower, is_slow, idle, defects = _start(target, m, n, floor), 0.0, False, 0, {0}
     for _ in range(_MOST_STEPS):
-        if is_best(fit) and is_best(fit := _verified(target, fit)):
+        if is_best(fit) and is_best(fit := _verified(target, fit, gap(fit))):
             return fit
-        error, gap = fit.error, max(target.tol * fit.error, floor)
+        error, accuracy = fit.error, gap(fit)
         lower = max(lower, fit.bound(m, n), floor)
         bisects = is_slow or error > _NARROW * lower
         level = max(np.sqrt(error * lower), error / _DEEPEST) if bisects else error
-        trial = _step(target, fit, (m, n), level, _SOLVE_SHARE * gap)
+        trial = _step(target, fit, (m, n), level, _SOLVE_SHARE * accuracy)
         if trial is not None and trial.error < error:
             fit = trial
         elif bisects:
@@ -131,7 +136,7 @@ def _correct(target: Target, m: int, n: int, floor: float) -> Fit:
         gain = error - fit.error
         # Without a gain, a step at the level E would only repeat itself.
         is_slow = (is_slow and gain == 0) if bisects else gain <= _SLOW * (error - lower)
-        idle = idle + 1 if gain <= gap else 0
+        idle = idle + 1 if gain <= accuracy else 0
         if idle > _MOST_IDLE:
             break
         if bisects or gain > _AT_REST * error or is_best(fit):
@@ -186,12 +191,13 @@ def _step(
 
 def _measured(target: Target, quotient: Quotient, points: Any = ()) -> Fit:
     """From samples, which include the `points` where a solve found peaks."""
-    t = np.union1d(crowded(quotient.breaks(target.domain)), points)
+    breaks = quotient.breaks(target.domain)
+    t = np.unique(np.r_[crowded(breaks), breaks.clip(-_INFINITY, _INFINITY), points])
     extremes = Extremes.of(lambda t: _error(target, quotient, t), t)
     return Fit(quotient, extremes, extremes.largest)
 
 
-def _verified(target: Target, fit: Fit) -> Fit:
+def _verified(target: Target, fit: Fit, accuracy: float | None = None) -> Fit:
     """With the error that the solver's own search finds, tails included.
 
     Only what is above the sampled error matters, and rounding makes countless peaks below it.
@@ -203,7 +209,8 @@ def _verified(target: Target, fit: Fit) -> Fit:
         name=_NAME,
     )
     problem = sip.Problem(lambda s: s, [within])
-    result = solved(sip.solve(problem, fit.error, compile=False), target.advice)
+    tol = accuracy / max(1.0, sampled) if accuracy else None
+    result = solved(sip.solve(problem, sampled, tol=tol, compile=False), target.advice)
     highest = float(result.fun) + float(result.max_violation)
     return fit._replace(error=max(fit.error, highest), result=result)
 
@@ -224,10 +231,10 @@ def _finite_pieces(breaks: np.ndarray, extremes: Extremes) -> sip.Union:
         return _pieces(breaks)
     inner = inner if inner.size else np.zeros(1)
     distances = np.abs(extremes.points - inner[0])
-    reach = _TAIL * max(np.ptp(inner), distances[distances > 0].min(initial=FARTHEST))
+    reach = _TAIL * max(np.ptp(inner), distances[distances > 0].min(initial=_INFINITY))
     before, after = (
         (inner[0] - reach[::-1]) if ends[0] else [],
         (inner[-1] + reach) if ends[1] else [],
     )
-    far = [sip.Interval(t, t) for t in (inner[[0, -1]] + [-FARTHEST, FARTHEST])[ends]]
+    far = [sip.Interval(t, t) for t in (inner[[0, -1]] + [-_INFINITY, _INFINITY])[ends]]
     return sip.Union(_pieces(np.concatenate([before, inner, after])), *far)

@@ -153,7 +153,7 @@ def _on_interval(f: Function, piece: Any, t: np.ndarray, values: np.ndarray) -> 
 
 def _refuse_dips(f: Function, t: np.ndarray, values: np.ndarray) -> None:
     """f may touch zero between two samples, and not change sign."""
-    sizes, around = np.abs(values), np.arange(1, t.size - 1)[:, None] + [-1, 0, 1]
+    sizes, around = np.abs(values), np.add.outer(range(1, t.size - 1), [-1, 0, 1])
     has_one_sign = np.abs(np.sign(values[around]).sum(axis=1)) == 3
     is_dip = sizes[around].max(axis=1) > 2 * sizes[1:-1]
     for triple in around[has_one_sign & is_dip & (np.argmin(sizes[around], axis=1) == 1)][:_DIPS]:
