@@ -55,6 +55,7 @@ def test_links_lead_somewhere():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_has_an_example_that_runs(name):
     tests = doctest.DocTestFinder().find(PUBLIC[name], name, globs={})
+    assert any(test.examples for test in tests if test.name == name)
     report, runner = [], doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
     failures = sum(runner.run(test, out=report.append).failed for test in tests)
     pyplot.close("all")
