@@ -26,7 +26,7 @@ _CORRECTIONS = 3
 _TOLERATED = 0.2
 """A step is corrected if curvature of the constraints takes this share of its reduction."""
 
-_CORRECTION_LENGTH = 0.3
+_CORRECTION_LENGTH = 0.1
 """A correction that is this share of the step costs half of the reduction, so it stays short."""
 
 _LONGEST = 0.7
