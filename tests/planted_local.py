@@ -102,7 +102,10 @@ class Template:
                 return (smooth + sign * inner) / d["scales"][1]
 
             heights = g(x, grid)
-            for t in grid[(heights == ndimage.maximum_filter(heights, 3)) & (heights > -0.05)]:
+            is_top = (heights == ndimage.maximum_filter(heights, 3)) & (heights > -0.05)
+            # Peaks a few cells apart can share one maximum of the grid.
+            is_high = heights >= np.sort(heights, axis=None)[-(4**self.dimension)]
+            for t in grid[is_top | is_high]:
                 t = _climb(lambda t, g=g: g(x, t), t, axis[1])
                 if g(x, t) > 1e-14:
                     return f"violated by {g(x, t):.1e}"
