@@ -49,7 +49,10 @@ class _Shift(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """`rows` begin with the heavy cuts, moved by `shift`. `residual` is the slope left."""
+    """`rows` are the heavy cuts, moved by `shift`. `weights` go on with those of the model's rows.
+
+    `residual` is the slope left.
+    """
 
     weights: Array
     shift: _Shift
@@ -125,26 +128,29 @@ def _from_multipliers(
     ]
 
     def evaluate(weights: Array, shift: _Shift, moved: Rows, old: Array, number: Array) -> _Round:
-        rows = jax.tree.map(lambda *fields: xp.concatenate(fields), moved, every)
+        both = (each._replace(slopes=each.slopes[:0]) for each in (moved, every))
+        rows = jax.tree.map(lambda *fields: xp.concatenate(fields), *both)
         weights = xp.where(rows.is_constraint | rows.is_objective, xp.maximum(weights, 0.0), 0.0)
         # The weights on the objective must sum to one, or they would bound a multiple of it.
         total = 1.0 if plan.objective_tag is None else weights @ rows.is_objective
         value = model.cost + weights @ (rows.values - rows.noise)
-        slope = model.slope + weights @ rows.slopes
-        terms = xp.abs(model.slope) + weights @ xp.abs(rows.slopes)
+        own, others = xp.split(weights, [len(chosen)])
+        slope = model.slope + own @ moved.slopes + others @ every.slopes
+        terms = xp.abs(model.slope) + own @ xp.abs(moved.slopes) + others @ xp.abs(every.slopes)
         best = xp.fmax(old, bound_from(value / total, slope / total, terms / total))
-        return _Round(weights, shift, rows, slope, best, number, xp.array(True))
+        return _Round(weights, shift, moved, slope, best, number, xp.array(True))
 
     def correct(old: _Round) -> _Round:
         """Each unknown is a relative change of a weight, or a slide in t measured in spans."""
-        pulls = [old.weights[:, None] * old.rows.slopes]
+        pulls = [old.weights[:, None] * xp.concatenate([old.rows.slopes, every.slopes])]
         for own in bends:
             sizes = (old.weights[: len(cuts), None] * own.spans).reshape(-1, 1)
             pulls.append(sizes * scaling.slopes(own.factors.reshape(-1, x.size)))
         ends = list(itertools.accumulate(map(len, pulls)))
         columns, hessian, residual = xp.concatenate(pulls), model.in_x, old.residual
         if plan.objective_tag is not None:
-            shares = xp.pad(old.weights * old.rows.is_objective, (0, ends[-1] - ends[0]))
+            is_objective = xp.concatenate([old.rows.is_objective, every.is_objective])
+            shares = xp.pad(old.weights * is_objective, (0, ends[-1] - ends[0]))
             columns = xp.concatenate([columns, model.rate * shares[:, None]], axis=1)
             hessian, residual = xp.pad(hessian, (0, 1)), xp.append(residual, 0.0)
         rate = model.rate

@@ -15,6 +15,7 @@ from ..._model.lifting import is_affine, unlifted
 from ..._model.status import OBJECTIVE
 from ..._model.structure import Shape
 from ..._oracle import Grid, plan_grid
+from ..._qp.interface import LARGE
 from ..._run import xp
 from .options import Exchange
 
@@ -117,6 +118,14 @@ class Plan:
     @property
     def is_minimax(self) -> bool:
         return self.is_linear and any(part.sides > 1 for part in self.parts)
+
+    @property
+    def scaling_rows(self) -> slice | np.ndarray:
+        """The rows of the pool that set the units. In a large problem, one side's will do."""
+        if self.flat.size <= LARGE or not self.is_minimax:
+            return slice(None)
+        sides = [np.arange(p.sides * p.start_points) < p.start_points for p in self.parts]
+        return np.flatnonzero(np.concatenate(sides))
 
     def is_objective(self, tags: Array) -> Array:
         return tags == (np.nan if self.objective_tag is None else self.objective_tag)

@@ -68,7 +68,7 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
     slope = gradient(plan.flat, center.x) if plan.objective_tag is None else center.cuts.slope[-1]
 
     def rescale() -> tuple[object, Array]:
-        cuts = join(center.cuts, pool)
+        cuts = join(center.cuts, pool[plan.scaling_rows])
         scale = xp.maximum(xp.abs(center.fun), SMALLEST_SCALE)
         scale = xp.maximum(scale, old.control.target / task.tol)
         scaling = task.rules.scale(plan, center.x, scale, slope, cuts, old.scaling.units)
