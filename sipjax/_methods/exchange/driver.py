@@ -75,8 +75,11 @@ def solve_exchange(
             _progress.show_step(state.steps, fun, xp.abs(state.proposal.forecast.change))
         return state
 
-    first = _start(given, options=options, rules=rules, max_steps=max_steps)
-    last = xp.while_loop(lambda state: state.reason == Reason.RUNNING, step, first)
+    last = xp.while_loop(
+        lambda state: state.reason == Reason.RUNNING,
+        step,
+        _start(given, options=options, rules=rules, max_steps=max_steps),
+    )
     return _finish(given, last, options=options, rules=rules)
 
 

@@ -19,8 +19,9 @@ from ..._qp.interface import LARGE
 from ..._run import xp
 from .options import Exchange
 
-_START_POINTS = 3
-"""For each peak. With fewer, the gridded problem often has the wrong active points."""
+_START_POINTS, _LEAN_START_POINTS = 3, 2
+"""For each peak. With fewer, the gridded problem often has the wrong active points. The second
+serves a large minimax problem, whose first step need only make the peaks alternate."""
 
 _SPARE_CUTS = 16
 """A small problem costs no more with these, and a kinked one needs them."""
@@ -75,17 +76,20 @@ class Plan:
             families.append(Family.of([(flat.objective, NO_INDEX)], (OBJECTIVE,)))
         grids = [plan_grid(family, flat.size, options.grid_points) for family in families]
         ends = [0, *itertools.accumulate(grid.keep for grid in grids)]
-        parts, tag, wanted = [], 0, _START_POINTS * flat.size + _SPARE_CUTS
+        parts, tag = [], 0
         for family, grid, start in zip(families, grids, ends, strict=False):
             written = unlifted(family.member(0)[0])
             kink = None if written is None else kinks_of(written).only
             sides = 2 if kink is not None and kink.branches == 2 else 1
             part = Part(family, grid, tag, slice(start, start + grid.keep), sides, 0)
-            points = min(-(-wanted * grid.keep // ends[-1]), part.functions * grid.size(grid.fine))
+            each = _LEAN_START_POINTS if sides > 1 and flat.size > LARGE else _START_POINTS
+            share = -(-(each * flat.size + _SPARE_CUTS) * grid.keep // ends[-1])
+            points = min(share, part.functions * grid.size(grid.fine))
             parts.append(dataclasses.replace(part, start_points=points))
             tag += part.functions
         # The n + 1 cuts that hold the last solution in place must fit beside those of one step.
-        spare = 0 if all(part.is_linear for part in parts) else wanted
+        is_linear = all(part.is_linear for part in parts)
+        spare = 0 if is_linear else _START_POINTS * flat.size + _SPARE_CUTS
         recent = max(options.max_cuts or spare, flat.size + _SPARE_CUTS) + ends[-1]
         return cls(flat, tuple(parts), tag - 1 if is_cut else None, recent)
 
