@@ -10,6 +10,8 @@ from scipy.optimize import linprog
 
 import sipjax as sip
 from sipjax import Equality, ForAll, Inequality, Interval, Problem, Status
+from sipjax._methods.exchange import driver
+from sipjax._methods.exchange.scaling import make_scaling
 
 UNIT = Interval(0, 1)
 U, Y = np.array([1, 6, 9, 17, 23, 28.0]), np.array([6.1, 7.52324, 5.71, 5.86105, 6.3, 5.2])
@@ -194,3 +196,40 @@ def test_a_bound_is_found_where_weight_is_spread_over_a_level_stretch(size):
     result = sip.solve(example.problem, example.x0, max_steps=15)
     assert result.success, result.message
     assert ideal < result.lower_bound < result.fun < ideal + 0.05 / size**2
+
+
+@pytest.mark.parametrize("form", ["objective", "epigraph"])
+def test_a_slope_of_rounding_size_does_not_shrink_the_other_units(form):
+    """One entry of b is sinc(2), and the constraint has no slope at the start."""
+    k = np.arange(11) - 3
+    lags = np.subtract.outer(k, k)
+    q = 0.5 * np.eye(11) + 0.2 * np.sinc(0.4 * lags) - 0.25 * np.sinc(0.5 * lags)
+    b = 0.2 * np.sinc(0.4 * k)
+
+    def energy(x):
+        return x[:11] @ q @ x[:11] - 2 * b @ x[:11] + 0.2
+
+    def gain(x, f):
+        return jnp.abs(x[:11] @ jnp.exp(-2j * np.pi * k * f)) - 1e6
+
+    problem, size = Problem(energy, [sip.ForAll(sip.Interval(0.2, 0.25), gain)]), 11
+    if form == "epigraph":
+        above = sip.Inequality(lambda x: energy(x) - x[-1])
+        problem, size = Problem(lambda x: x[-1], [above, *problem.constraints]), 12
+    result, best = sip.solve(problem, np.zeros(size)), 0.2 - b @ np.linalg.solve(q, b)
+    assert result.success, result.message
+    assert result.lower_bound <= best + 1e-15
+    assert result.fun == pytest.approx(best, abs=1e-8)
+
+
+def test_a_slope_that_is_flat_only_in_the_solvers_units_gives_no_bound(monkeypatch):
+    def shrunk(*given):
+        scaling = make_scaling(*given)
+        return scaling._replace(units=scaling.units * np.array([1e-16, 1.0]))
+
+    monkeypatch.setattr(
+        driver.solve_exchange, "__defaults__", (driver.CONVEX._replace(scale=shrunk),)
+    )
+    for objective in (lambda x: jnp.sum((x - 1) ** 2), lambda x: (x[1] - 1) ** 2 + 1 - x[0]):
+        problem = Problem(objective, [sip.Inequality(lambda x: x[0] - 1)])
+        assert sip.solve(problem, np.zeros(2), max_steps=8, compile=False).lower_bound <= 1e-15

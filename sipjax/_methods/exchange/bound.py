@@ -37,6 +37,9 @@ _WEIGHT_FREEDOM = 1e6
 _SUM_ROUNDING = 4 * ROUNDING
 """A slope that is this share of the terms that cancel in it counts as none."""
 
+_UNOPPOSED = 0.5
+"""A slope that keeps this share of its terms is no residue of their cancelling."""
+
 _MOST_BLUR = 1e-6
 """Beside a kink the Hessian is huge. It may excuse no more than this share of the objective."""
 
@@ -101,17 +104,21 @@ def _from_multipliers(
     most_blur = _MOST_BLUR * xp.maximum(xp.minimum(model.rate, 1.0), xp.abs(center.fun)) / place
     blur = xp.minimum(ROUNDING * xp.abs(model.in_x) @ place, most_blur)
 
-    top = center.fun - ROUNDING * xp.abs(center.fun)
+    top, bend = center.fun - ROUNDING * xp.abs(center.fun), xp.diag(model.in_x)
+    own = model.slope if plan.objective_tag is None else every.slopes[plan.new_cuts - 1]
 
     def bound_from(value: Array, slope: Array, terms: Array) -> Array:
         """The least of a plane near x. `terms` is the size of what cancels in its slope."""
         noise = _SUM_ROUNDING * terms + blur
         noise = noise if scaling.tangent is None else xp.abs(scaling.tangent) @ noise
         room = xp.where(slope > 0, below, above)
-        charges = xp.maximum(xp.abs(slope) - noise, 0.0) * xp.minimum(room, reach)
-        return xp.where(
-            charges @ (room > reach) <= 2 * target, top + value - xp.sum(charges), -np.inf
-        )
+        left = xp.maximum(xp.abs(slope) - noise, 0.0)
+        # A slope that nothing opposes runs on until curvature ends it, however small its unit is.
+        run = xp.where(bend > 1 / HUGE, 2 * left / bend, xp.where(own * slope > 0, np.inf, 0.0))
+        way = xp.where(left > _UNOPPOSED * terms, xp.maximum(run, reach), reach)
+        charges = xp.where(left == 0, 0.0, left * xp.minimum(room, way))
+        far = xp.sum(xp.where(room > way, charges, 0.0))
+        return xp.where(far <= 2 * target, top + value - xp.sum(charges), -np.inf)
 
     # The peaks, the heaviest older cuts and the bounds come first, in a copy that can move.
     count = plan.new_cuts + plan.old_cuts
@@ -143,9 +150,9 @@ def _from_multipliers(
     def correct(old: _Round) -> _Round:
         """Each unknown is a relative change of a weight, or a slide in t measured in spans."""
         pulls = [old.weights[:, None] * xp.concatenate([old.rows.slopes, every.slopes])]
-        for own in bends:
-            sizes = (old.weights[: len(cuts), None] * own.spans).reshape(-1, 1)
-            pulls.append(sizes * scaling.slopes(own.factors.reshape(-1, x.size)))
+        for each in bends:
+            sizes = (old.weights[: len(cuts), None] * each.spans).reshape(-1, 1)
+            pulls.append(sizes * scaling.slopes(each.factors.reshape(-1, x.size)))
         ends = list(itertools.accumulate(map(len, pulls)))
         columns, hessian, residual = xp.concatenate(pulls), model.in_x, old.residual
         if plan.objective_tag is not None:
@@ -166,11 +173,10 @@ def _from_multipliers(
         return new._replace(is_closing=(left < _PROGRESS * before) & (new.number < _MAX_ROUNDS))
 
     # Where the best corner of the bounds is optimal, the constraints need no weight at all.
-    own = model.slope if plan.objective_tag is None else every.slopes[plan.new_cuts - 1]
     value = model.cost if plan.objective_tag is None else every.values[plan.new_cuts - 1]
     alone = xp.fmax(bound_from(value, own, xp.abs(own)), -np.inf)
     weights = xp.concatenate([multipliers[chosen], light])
-    still = _Shift(xp.zeros(x.size), [xp.zeros(own.spans.shape) for own in bends])
+    still = _Shift(xp.zeros(x.size), [xp.zeros(each.spans.shape) for each in bends])
     return xp.while_loop(
         lambda last: (last.best < center.fun - gap) & last.is_closing,
         correct,

@@ -98,10 +98,10 @@ def make_scaling(
         away = xp.abs(flat.residual(x)) / xp.sqrt(equalities**2 @ relative**2)
         length = xp.maximum(length, xp.max(xp.where(away < HUGE, away, 0.0)))
     change = scale / xp.linalg.norm(rows[len(cuts)] * relative)
-    length = xp.maximum(
-        length, xp.minimum(change, xp.min(xp.where(is_seen, most / relative, np.inf)))
-    )
-    units = xp.where(is_seen & (length < np.inf), length * relative, 1 + xp.abs(x))
+    # A mean, since a slope of rounding size gives its variable a relative unit far beyond the rest.
+    allowed = xp.exp(xp.sum(xp.where(is_seen, xp.log(most / relative), 0.0)) / xp.sum(is_seen))
+    units = xp.maximum(length * relative, xp.minimum(xp.minimum(change, allowed) * relative, most))
+    units = xp.where(is_seen & (length < np.inf), units, 1 + xp.abs(x))
     if not has_equalities(flat):
         return Scaling(units, None, None)
 
