@@ -100,3 +100,8 @@ def test_the_bound_gathers_its_weights_on_the_peaks_where_many_points_are_optima
 
 def test_the_tip_of_a_small_cone_excuses_no_slope():
     assert_last_draw_is_solved(Template("interval", 4, "max", "norm", False), [6, 8], 8)
+
+
+@pytest.mark.parametrize(("seed", "draws"), [(6, 3), (8, 6)])
+def test_the_bound_allows_for_the_uncertain_place_of_a_kink(seed, draws):
+    assert_last_draw_is_solved(TEMPLATES[3], [seed, 2], draws)

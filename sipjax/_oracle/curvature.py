@@ -20,13 +20,17 @@ _EPS = float(np.finfo(float).eps)
 _SPANS = np.array([1e-3, 3e-5, 1e-6])
 """Distances, in a set's own coordinates, over which a peak is tested for being a parabola."""
 
+_KINK_PLAY = 1e-2
+"""A kink's place is uncertain by rounding. It may slide by the square of this share of a span."""
+
 
 class Bends(NamedTuple):
     """For peak k, that matrix is `factors[k].T @ factors[k]`, with a row for each axis of t.
 
     Going u times `tracks[k, j]` from the peak lowers g by u^2 / 2, and adds u times
     `factors[k, j]` to its slope in x, for as long as abs(u) <= `spans[k, j]`. All three are zero
-    along an axis on which the peak is held by a boundary or a kink.
+    along an axis on which the peak is held by a boundary or a kink. But a kink on an interval has a
+    little play, which adds no curvature to speak of, and is marked by a negative span.
     """
 
     factors: Array
@@ -90,9 +94,10 @@ def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Ar
     # Halfway out, a parabola has fallen by a quarter and a kink by half.
     tilt = values[2] - values[0]
     misfit = 8 * xp.abs(values[1] + tilt / 4 - drop / 8 - values[3])
-    is_smooth = (misfit < 0.3 * drop) & (drop > noise) & (xp.abs(tilt) < 10 * drop)
-    span = xp.where(is_smooth, xp.sqrt(drop), 0.0)[:, None]
-    weight = xp.where(span > 0, 1 / span, 0.0)
+    is_top = (drop > noise) & (xp.abs(tilt) < 10 * drop)
+    share = xp.where(misfit < 0.3 * drop, 1.0, -_KINK_PLAY)
+    span = xp.where(is_top, share * xp.sqrt(drop), 0.0)[:, None]
+    weight = xp.where(is_top, share / xp.sqrt(drop), 0.0)[:, None]
     factors = weight * (slopes[2] - slopes[0]) / 2
     return values[1], slopes[1], Bends(factors[:, None], span, (weight * spacing[:, None])[:, None])
 

@@ -217,7 +217,7 @@ def _moved(plan: Plan, cuts: Cuts, bends: list[Bends], shift: _Shift, scaling: S
             if own.factors.size:
                 points = along_tracks(part.family, peaks, own, own.spans * slides)
                 peaks = peaks._replace(points=points)
-            moves = part.is_curved | xp.any(own.spans > 0, axis=1)
+            moves = part.is_curved | xp.any(own.spans != 0, axis=1)
             origins = xp.clip(cuts.origin + part.is_curved * step, plan.flat.lower, plan.flat.upper)
             cuts = remade(plan, part, cuts, origins, moves, peaks)
     return cuts
