@@ -18,6 +18,7 @@ SUITE = [
     "proofs",
     "robust",
     "filters",
+    "models",
     "qp",
     "appendix --compare",
 ]
