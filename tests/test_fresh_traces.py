@@ -201,7 +201,7 @@ with jax.enable_x64(True):
 
 
 def test_a_sweep_keeps_the_callers_64_bit_mode(python):
-    done = python("-c", SWEEP_IN_A_CONTEXT, JAX_ENABLE_X64="0")
+    done = python("-c", SWEEP_IN_A_CONTEXT, JAX_ENABLE_X64="0", JAX_DISABLE_MOST_OPTIMIZATIONS="1")
     assert done.stdout == "float64 True float64 True ", done.stderr
 
 

@@ -1,5 +1,6 @@
 """Every catalogued problem is solved from zero, checked on a dense grid, and proved feasible."""
 
+import jax
 import numpy as np
 import pytest
 from dense import dense_violation
@@ -66,3 +67,6 @@ def test_the_compiled_solver_agrees(name):
     assert compiled.fun == pytest.approx(example.value, rel=1e-8, abs=1e-8)
     assert max(at_once.lower_bound, compiled.lower_bound) <= min(at_once.fun, compiled.fun)
     assert dense_violation(example.problem, compiled.x) <= 0
+    kinds = [[(type(a), a.shape, a.dtype) for a in jax.tree.leaves(r)] for r in (at_once, compiled)]
+    assert kinds[0] == kinds[1]
+    assert isinstance(at_once.x, jax.Array)

@@ -64,14 +64,11 @@ def test_eager_derivatives_compile_no_solver(transform, compilations):
     eager = transform(optimum)(0.9)
     # What is left is JAX's own seed of ones or unit vectors, one operation at a time.
     assert not [name for name in compilations if "(_" in name and "(_where" not in name]
-    assert eager == pytest.approx(float(jax.jit(transform(optimum))(0.9)), rel=1e-6)
-
-
-def test_both_ways_return_the_same_kinds_of_array():
-    results = [solve_example("sine", compile=flag) for flag in (False, True)]
-    kinds = [[(type(a), a.shape, a.dtype) for a in jax.tree.leaves(result)] for result in results]
-    assert kinds[0] == kinds[1]
-    assert isinstance(results[0].x, jax.Array)
+    if transform is jax.hessian:  # It takes both modes, so one compilation checks them.
+        expected = jax.jit(transform(optimum))(0.9)
+    else:
+        expected = -2 * sip.solve(bank(0.9), np.zeros(4)).x @ (ODD * 0.9 ** (ODD - 1))
+    assert eager == pytest.approx(float(expected), rel=1e-6)
 
 
 def test_a_loop_compiles_once_and_at_the_same_call_in_every_run(compilations, monkeypatch):
