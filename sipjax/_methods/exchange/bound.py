@@ -106,6 +106,8 @@ def _from_multipliers(
 
     top, bend = center.fun - ROUNDING * xp.abs(center.fun), xp.diag(model.in_x)
     own = model.slope if plan.objective_tag is None else every.slopes[plan.new_cuts - 1]
+    # Where the equalities fix a variable, their projection leaves it a slope of rounding alone.
+    is_free = True if scaling.tangent is None else xp.diag(scaling.tangent) > EPS**0.5
 
     def bound_from(value: Array, slope: Array, terms: Array) -> Array:
         """The least of a plane near x. `terms` is the size of what cancels in its slope."""
@@ -115,7 +117,7 @@ def _from_multipliers(
         left = xp.maximum(xp.abs(slope) - noise, 0.0)
         # A slope that nothing opposes runs on until curvature ends it, however small its unit is.
         run = xp.where(bend > 1 / HUGE, 2 * left / bend, xp.where(own * slope > 0, np.inf, 0.0))
-        way = xp.where(left > _UNOPPOSED * terms, xp.maximum(run, reach), reach)
+        way = xp.where(is_free & (left > _UNOPPOSED * terms), xp.maximum(run, reach), reach)
         charges = xp.where(left == 0, 0.0, left * xp.minimum(room, way))
         far = xp.sum(xp.where(room > way, charges, 0.0))
         return xp.where(far <= 2 * target, top + value - xp.sum(charges), -np.inf)
