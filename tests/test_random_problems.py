@@ -105,3 +105,7 @@ def test_the_tip_of_a_small_cone_excuses_no_slope():
 @pytest.mark.parametrize(("seed", "draws"), [(6, 3), (8, 6)])
 def test_the_bound_allows_for_the_uncertain_place_of_a_kink(seed, draws):
     assert_last_draw_is_solved(TEMPLATES[3], [seed, 2], draws)
+
+
+def test_newtons_step_does_not_cross_a_bound_to_meet_an_equality():
+    assert_last_draw_is_solved(Template("box", 5, "square", "abs", True), [9, 10], 14)

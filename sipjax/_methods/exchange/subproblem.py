@@ -87,8 +87,10 @@ def solve_subproblem(
     guess, has_guess = _guess(plan, model, posed, last)
     is_good = is_serious & has_guess & (control.lags == 0)
     peaks = plan.new_cuts if plan.is_minimax else 0
+    # A bound may have no margin to give, and a step that is clipped to it leaves the equalities.
+    margins = xp.where(plan.bound_rows, posed.margins, control.margin)
     found, is_newton = solve_qp(
-        posed.qp, model, control, guess, is_good, last.forecast.force, peaks
+        posed.qp, model, control, guess, is_good, last.forecast.force, peaks, margins
     )
     return read(plan, model, control, posed, found, hessian, is_newton)
 
@@ -115,14 +117,17 @@ def solve_qp(
     is_good: Array,
     force: Array,
     peaks: int = 0,
+    margins: Array | None = None,
 ) -> tuple[QPSolution, Array]:
     """The solution, and whether Newton's step gave it. That is tried if the guess `is_good`.
 
     For a linear minimax problem, `peaks` says how many of the first rows are the center's.
+    `margins` are those of the rows, where they are not all the control's.
     """
+    room = xp.maximum(model.violation, control.margin if margins is None else margins)
     untried = QPSolution.none(qp), xp.array(False)
     tried, is_newton = xp.update_if(
-        is_good, lambda: _newton(qp, model, control, guess, peaks), untried
+        is_good, lambda: _newton(qp, model, control, guess, peaks, room), untried
     )
     found = xp.update_if(
         ~is_newton, lambda: _interior(qp, model, control, guess, force, peaks > 0), tried
@@ -162,7 +167,7 @@ def pose(plan: Plan, model: Model, hessian: Array, control: Control) -> Posed:
 
 
 def _newton(
-    qp: QP, model: Model, control: Control, guess: Duals, peaks: int
+    qp: QP, model: Model, control: Control, guess: Duals, peaks: int, room: Array
 ) -> tuple[QPSolution, Array]:
     in_z = np.arange(len(qp.linear)) < len(model.slope)
     at_stake = xp.sum(guess.multipliers) * model.violation + control.target / model.rate
@@ -175,7 +180,7 @@ def _newton(
             qp._replace(hessian=hessian + ridge * np.diag(in_z)),
             weights,
             at_stake,
-            excess * xp.maximum(model.violation, control.margin),
+            excess * room,
         )
         gain = xp.abs(qp.linear @ found.x) + at_stake
         return found, is_solved & (ridge * (in_z @ found.x**2) < _NEWTON_EXCESS * gain)
