@@ -112,8 +112,9 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
         in_x = _curvature_in_x(plan, center, xp.maximum(weights, least), scaling)
     if plan.is_linear:
         room = (xp.abs(rows.values) + (distance + control.margin) * rows.norms)[: plan.new_cuts]
-        # Once Newton's method has taken over, the weights are right, and more would slow it.
-        share = ~state.proposal.forecast.is_newton * _LEAST_WEIGHT * control.target / plan.new_cuts
+        # While Newton's method makes progress, the weights are right, and more would slow it.
+        is_adrift = ~state.proposal.forecast.is_newton | (state.progress.idle_steps > 0)
+        share = is_adrift * _LEAST_WEIGHT * control.target / plan.new_cuts
         weights = xp.maximum(weights, xp.where(room > 0, share / room, 0.0))
     slope = state.slope if plan.objective_tag is None else xp.zeros(size)
     return Model(
