@@ -12,7 +12,6 @@ from ..._model.flat import Family
 from ..._model.lifting import unlifted
 from ..._oracle import Peaks, tangents
 from ..._oracle.search import sample, sample_counts
-from ..._qp.interface import LARGE
 from ..._run import staged, xp
 from .plan import Part, Plan
 
@@ -115,10 +114,8 @@ def join(*groups: Cuts) -> Cuts:
 
 
 def pick(groups: tuple[Cuts, Cuts], rows: Array) -> Cuts:
-    """`join(*groups)[rows]`. Where the groups are large, it does not copy them whole."""
+    """`join(*groups)[rows]`, without copying the groups whole."""
     first, second = groups
-    if first.size <= LARGE:
-        return join(first, second)[rows]
     chosen = first[xp.minimum(rows, len(first) - 1)], second[xp.maximum(rows - len(first), 0)]
     return Cuts(xp.where((rows < len(first))[:, None], *(c.table for c in chosen)), first.size)
 
