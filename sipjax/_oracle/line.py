@@ -14,6 +14,8 @@ from jax import Array
 from .._run import xp
 
 _MAX_ROUNDS = 120
+_INSET = 1 / 64
+"""Of the bracket. A guess nearer to an end would leave the other end, and its error, in place."""
 _HALF_ULP = 0.6 * float(np.finfo(float).eps)
 
 
@@ -75,9 +77,8 @@ def climb_line(
     def is_open(state: tuple[Array, _Bracket]) -> Array:
         return (state[0] < _MAX_ROUNDS) & (xp.max(state[1].spacing) > 0)
 
-    last = xp.while_loop(is_open, step, (xp.int32(0), _Bracket(*ends, start, low, start, spacing)))[
-        1
-    ]
+    first = _Bracket(*ends, start, low, start, spacing)
+    last = xp.while_loop(is_open, step, (xp.int32(0), first))[1]
     return last.guess, xp.where(wanted, last.best_value, -xp.inf)
 
 
@@ -92,8 +93,9 @@ def _narrow(
     # A sample that falls beside an earlier best point may be lower by noise alone.
     counts = (xp.abs(points - best) > old.spacing / 2) | (best_value - values >= accuracy.noise)
     before, after = counts & (points < best), counts & (points > best)
-    left = _nearest_end(old.left, points, values, (xp.nan, rise, fall), before)
-    right = _nearest_end(old.right, points[::-1], values[::-1], (xp.nan, fall, rise), after[::-1])
+    left = _nearest_end(old.left, points, values, (old.left.slope, rise, fall), before)
+    slopes = old.right.slope, fall, rise
+    right = _nearest_end(old.right, points[::-1], values[::-1], slopes, after[::-1])
     width = right.t - left.t
     tol = xp.maximum(accuracy.tol, accuracy.relative_tol * xp.abs(best_value))
 
@@ -103,8 +105,9 @@ def _narrow(
     # Every fourth round bisects, so the bracket shrinks whatever the function does.
     free = (rounds & 3) != 3
     is_smooth = (sharpness > 0) & (vertex > left.t) & (vertex < right.t) & (free | on_top)
-    is_kink = free & (meeting > left.t) & (meeting < right.t)
-    guess = xp.where(is_smooth, vertex, xp.where(is_kink, meeting, (left.t + right.t) / 2))
+    inset = xp.clip(meeting, left.t + _INSET * width, right.t - _INSET * width)
+    is_kink = free & (xp.abs(meeting - inset) < 2 * _INSET * width)
+    guess = xp.where(is_smooth, vertex, xp.where(is_kink, inset, (left.t + right.t) / 2))
     spacing = xp.where(is_smooth, xp.minimum(xp.sqrt(tol / sharpness), width / 8), width / 1024)
     # Samples that differ by less than the noise can swap order, and shut the peak out.
     run = xp.fmax(*(xp.abs(best - end.t) / (best_value - end.value) for end in (left, right)))
@@ -120,9 +123,8 @@ def _narrow(
     )
     guess = xp.where(settled, xp.where(is_flat & is_smooth & on_top, vertex, best), guess)
     spacing = xp.where(settled | (old.spacing == 0), 0.0, xp.maximum(spacing, resolution))
-    return _Bracket(
-        left, right, best, best_value, xp.where(old.spacing > 0, guess, old.guess), spacing
-    )
+    guess = xp.where(old.spacing > 0, guess, old.guess)
+    return _Bracket(left, right, best, best_value, guess, spacing)
 
 
 def _nearest_end(old: _End, points: Array, values: Array, slopes: tuple, outside: Array) -> _End:

@@ -20,6 +20,10 @@ _LEVELS = 2.0**42
 """Values that agree to about 13 digits are level."""
 _EVEN_SHARE = 0.2
 """Of a sample over several intervals. A narrow band has more peaks than its length suggests."""
+_SIDE_BY_SIDE = 1.5
+"""Intervals whose lengths add up to more than this many times their hull overlap too much."""
+_LEAST_PER_BAND = 4
+"""Points, on average. With fewer, the two ends of each band leave none to share out."""
 _SAMPLES_AT_A_TIME = 128
 """Enough that a round of their climbs is arithmetic, and not the starting of operations."""
 
@@ -57,7 +61,7 @@ def search(
         # A tail that has settled would otherwise have a peak at every rounding error.
         mantissas, exponents = xp.frexp(values)
         values = xp.ldexp(xp.round(mantissas * _LEVELS) / _LEVELS, exponents)
-    ranks = xp.cumsum(grid.local_maxima(values, count).ravel(), dtype=np.int32)
+    maxima, nth = xp.find(grid.local_maxima(values, count).ravel())
     may_repeat = seeds is not None or grid.dimension > 1
     batch = grid.keep if grid.is_lattice else _SAMPLES_AT_A_TIME
     if seeds is not None and not grid.is_lattice:
@@ -69,8 +73,7 @@ def search(
     def climb_batch(state: tuple[Array, Peaks]) -> tuple[Array, Peaks]:
         first, best = state
         wanted = first + xp.arange(batch, dtype=np.int32)
-        places = xp.count_at_most(ranks, wanted)
-        starts = _at_places(family, grid, places, count, xp.where(wanted < ranks[-1], 0, -xp.inf))
+        starts = _at_places(family, grid, nth(wanted), count, xp.where(wanted < maxima, 0, -xp.inf))
         if seeds is not None:
             starts = xp.select(first < 0, seeds, starts)
         if not grid.is_lattice:
@@ -79,9 +82,8 @@ def search(
         return first + batch, _highest(family, best, climbed, may_repeat)
 
     start = xp.int32(0 if seeds is None else -batch)
-    return xp.while_loop(
-        lambda state: state[0] < ranks[-1], climb_batch, (start, no_peaks(family, grid))
-    )[1]
+    first = start, no_peaks(family, grid)
+    return xp.while_loop(lambda state: state[0] < maxima, climb_batch, first)[1]
 
 
 def sample(family: Family, grid: Grid, order: np.ndarray, count: int) -> Peaks:
@@ -94,7 +96,7 @@ def sample(family: Family, grid: Grid, order: np.ndarray, count: int) -> Peaks:
     if _may_be_bands(family, count):
         counts, components = sample_counts(family, count), (order % size).astype(np.int32)
         ends, turn = xp.cumsum(counts), order // size
-        members = xp.count_at_most(ends[:-1], turn.astype(float)).astype(np.int32)
+        members = xp.searchsorted(ends[:-1], turn.astype(float), side="right").astype(np.int32)
         even = xp.minimum(1 + (turn + 1 - ends[members]) / (counts[members] - 1), 1.0)
 
     cube: Any
@@ -122,14 +124,15 @@ def sample_counts(family: Family, count: int) -> Array:
     sets = family.sets(xp.arange(members))
     lengths = xp.broadcast_to(sets.hi - sets.lo, (members,))
     length, hull = xp.sum(lengths), xp.max(sets.hi) - xp.min(sets.lo)
-    shares = xp.where((length > 0) & (length < 1.5 * hull), lengths / length, 1 / members)
+    are_bands = (length > 0) & (length < _SIDE_BY_SIDE * hull)
+    shares = xp.where(are_bands, lengths / length, 1 / members)
     least = max(2, int(_EVEN_SHARE * total / members))
     return least + xp.diff(xp.round(xp.cumsum(shares) * (total - least * members)), prepend=0.0)
 
 
 def _may_be_bands(family: Family, count: int) -> bool:
-    members = len(family.owners)
-    return type(family.example_set) is Interval and 2 <= members <= count / family.program.size / 4
+    most = count / family.program.size / _LEAST_PER_BAND
+    return type(family.example_set) is Interval and 2 <= len(family.owners) <= most
 
 
 def no_peaks(family: Family, grid: Grid) -> Peaks:

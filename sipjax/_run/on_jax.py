@@ -5,7 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+_WORD = 32
+_MOST_PAIRS = 2**16
+"""Comparing this many pairs in one vectorized pass beats a loop of bisections, or a scatter."""
 
 stop_gradient = lax.stop_gradient
 rsqrt = lax.rsqrt
@@ -64,19 +69,30 @@ def with_window(array: Array, start: Array, values: Array, axis: int) -> Array:
     return lax.dynamic_update_slice_in_dim(array, values, start, axis, allow_negative_indices=False)
 
 
-def count_at_most(rising: Array, levels: Array) -> Array:
-    """For each level, how many entries do not exceed it."""
-    # One vectorized pass beats a loop of bisections until the table is large.
-    method = "compare_all" if rising.size * levels.size < 2**18 else "scan"
-    return jnp.searchsorted(rising, levels, side="right", method=method)
+def find(marks: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """How many of a vector's marks are set, and where the nth is. Past the last, that is anywhere.
+
+    They are counted a word at a time, since XLA is slow to sum along a long vector.
+    """
+    bits = np.arange(_WORD, dtype=np.uint32)
+    rows = jnp.pad(marks, (0, -len(marks) % _WORD)).reshape(-1, _WORD)
+    words = jnp.sum(rows.astype(np.uint32) << bits, axis=1, dtype=np.uint32)
+    ends = jnp.cumsum(jnp.bitwise_count(words), dtype=np.int32)
+
+    def nth(wanted: Array) -> Array:
+        method = "compare_all" if len(ends) * len(wanted) < _MOST_PAIRS else "scan"
+        word = jnp.searchsorted(ends[:-1], wanted, side="right", method=method)
+        later = jnp.bitwise_count(words[word][:, None] >> bits[1:])
+        bit = jnp.sum(later >= (ends[word] - wanted)[:, None], axis=1, dtype=np.int32)
+        return _WORD * word + bit
+
+    return ends[-1], nth
 
 
 def weighted_gram(rows: Array, weights: Array) -> Array:
     """rows.T @ diag(weights) @ rows, for weights that are not negative."""
-    # A small product is quicker as a loop than as a call to the threaded matrix library.
-    if rows.size * rows.shape[1] <= 8_000:
-        return jnp.sum((weights[:, None] * rows)[:, :, None] * rows[:, None, :], axis=0)
-    return (rows.T * weights) @ rows
+    # XLA would fold the transpose into the product, and take two to eight times as long.
+    return lax.optimization_barrier(rows.T * weights) @ rows
 
 
 def cholesky(matrix: Array) -> Array:
@@ -116,6 +132,6 @@ def solve_saddle(corner: Array, rows: Array, diagonal: Array, right: Array) -> A
 
 def scatter(size: int, places: Array, values: Array) -> Array:
     """Zeros, but for `values` at `places`, summed where those repeat."""
-    if size * len(places) > 2**16:
+    if size * len(places) > _MOST_PAIRS:
         return jnp.zeros(size).at[places].add(values)
     return jnp.sum(jnp.where(jnp.arange(size) == places[:, None], values[:, None], 0.0), axis=0)

@@ -94,8 +94,9 @@ def with_window(array: np.ndarray, start: Any, values: np.ndarray, axis: int) ->
     return array
 
 
-def count_at_most(rising: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    return np.searchsorted(rising, levels, side="right")
+def find(marks: np.ndarray) -> tuple[int, Callable[[np.ndarray], np.ndarray]]:
+    places = np.append(np.flatnonzero(marks), len(marks) - 1)
+    return len(places) - 1, lambda wanted: places.take(wanted, mode="clip")
 
 
 def top_k(array: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

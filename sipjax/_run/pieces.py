@@ -190,6 +190,9 @@ class Piece:
             ledger[account] = ledger.get(account, 0.0) + work
         if outer is None:
             account.work += work
+        else:
+            # Compiling this piece will save what lies past its price, so that buys nothing else.
+            METER.work -= min(work, max(outer[account] - account.price, 0.0))
         return results
 
 

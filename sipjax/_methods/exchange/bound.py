@@ -15,6 +15,7 @@ from jax import Array
 
 from ..._oracle.curvature import Bends, along_tracks
 from ..._run import xp
+from .control import Control
 from .cuts import EPS, HUGE, ROUNDING, Cuts, distances, join, remade
 from .model import Model, Rows, make_rows
 from .plan import Plan
@@ -67,7 +68,7 @@ class _Round(NamedTuple):
 
 
 def lower_bound(
-    plan: Plan, center: Point, pool: Cuts, model: Model, duals: Duals, gap: Array, target: Array
+    plan: Plan, center: Point, pool: Cuts, model: Model, duals: Duals, gap: Array, control: Control
 ) -> Array:
     """It stops within `gap` of the objective, and is -inf if its slope costs over 2 targets.
 
@@ -79,7 +80,7 @@ def lower_bound(
         multipliers = xp.update_if(
             last[1] > 0, lambda: gather(plan, pool, duals, center, model.scaling), duals.multipliers
         )
-        found = _from_multipliers(plan, center, pool, model, multipliers, gap, target)
+        found = _from_multipliers(plan, center, pool, model, multipliers, gap, control)
         return xp.maximum(last[0], found), last[1] + 1
 
     first = xp.array(-np.inf), xp.int32(0)
@@ -94,7 +95,7 @@ def _from_multipliers(
     model: Model,
     multipliers: Array,
     gap: Array,
-    target: Array,
+    control: Control,
 ) -> Array:
     flat, every, scaling = plan.flat, model.rows, model.scaling
     x = center.x + model.restoration
@@ -120,7 +121,7 @@ def _from_multipliers(
         way = xp.where(is_free & (left > _UNOPPOSED * terms), xp.maximum(run, reach), reach)
         charges = xp.where(left == 0, 0.0, left * xp.minimum(room, way))
         far = xp.sum(xp.where(room > way, charges, 0.0))
-        return xp.where(far <= 2 * target, top + value - xp.sum(charges), -np.inf)
+        return xp.where(far <= 2 * control.target, top + value - xp.sum(charges), -np.inf)
 
     # The peaks, the heaviest older cuts and the bounds come first, in a copy that can move.
     count = plan.new_cuts + plan.old_cuts
@@ -131,9 +132,10 @@ def _from_multipliers(
     chosen = xp.concatenate([heavy, np.arange(count, len(forces), dtype=np.int32)])
     light = multipliers * (xp.scatter(len(forces), chosen, xp.ones(len(chosen))) == 0)
     cuts, first = join(center.cuts, pool[older]), jax.tree.map(lambda field: field[chosen], every)
+    # A slide gives back the slope that a peak's curvature took up, so it is damped as that was.
     bends = [
-        _nearest_bends(cuts, center.cuts[part.slots], own)
-        for part, own in zip(plan.parts, center.bends, strict=True)
+        _nearest_bends(cuts, center.cuts[part.slots], b._replace(spans=control.damping * b.spans))
+        for part, b in zip(plan.parts, center.bends, strict=True)
     ]
 
     def evaluate(weights: Array, shift: _Shift, moved: Rows, old: Array, number: Array) -> _Round:

@@ -64,9 +64,9 @@ class Cuts:
         way is charged at the whole slope.
         """
         way = x - self.origin
-        distance = xp.abs(way)
-        size = (xp.abs(self.slope) @ units) * xp.max(distance * (1 / units), axis=1)
-        is_far = xp.any(distance > _FAR * (xp.abs(x) + xp.minimum(units, 1.0)), axis=1)
+        squares = way * way
+        size = xp.sqrt((self.slope * self.slope) @ units**2) * xp.sqrt(squares @ units**-2)
+        is_far = squares @ (xp.abs(x) + xp.minimum(units, 1.0)) ** -2 > _FAR**2
         error = 2 * EPS * xp.abs(self.value) + xp.where(is_far, _FAR_ERROR, ROUNDING) * size
         return self.value + xp.einsum("ij,ij->i", self.slope, way) - error
 
@@ -107,6 +107,11 @@ def blank(count: int, like: Cuts) -> Cuts:
     table = np.zeros((count, like.table.shape[1]))
     table[:, 2 * like.size + 1] = EMPTY
     return Cuts(xp.asarray(table), like.size)
+
+
+def lengths_of(rows: Array) -> Array:
+    """Without the copy that `norm` makes."""
+    return xp.sqrt(xp.einsum("ij,ij->i", rows, rows))
 
 
 def join(*groups: Cuts) -> Cuts:

@@ -12,7 +12,7 @@ from ..._oracle.curvature import Bends
 from ..._oracle.evaluation import hessian
 from ..._run import xp
 from .control import MAX_FORCE, Control
-from .cuts import EMPTY, EPS, HUGE, ROUNDING, Cuts
+from .cuts import EMPTY, EPS, HUGE, ROUNDING, Cuts, lengths_of
 from .plan import Part, Plan
 from .point import Point
 from .scaling import Scaling
@@ -49,7 +49,7 @@ def make_rows(plan: Plan, groups: Sequence[Cuts], x: Array, fun: Array, scaling:
         values: Array, whole: Any, noise: Array, is_constraint: Array, is_objective: Any
     ) -> Rows:
         slopes = scaling.slopes(whole)
-        norms = xp.sqrt(xp.einsum("ij,ij->i", slopes, slopes))
+        norms = lengths_of(slopes)
         if scaling.tangent is not None:
             # A row that only the equalities move is as exact as their solution.
             noise = noise + xp.where(norms > 0, 0.0, ROUNDING * (xp.abs(whole) @ scaling.units))

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._qp.interface import LARGE
 from ..._run import xp
-from .cuts import EMPTY, EPS, Cuts, distances, join, pick, remade, spacings
+from .cuts import EMPTY, EPS, Cuts, distances, join, lengths_of, pick, remade, spacings
 from .plan import Plan
 from .point import Point
 from .scaling import Scaling
@@ -135,17 +135,16 @@ def _match(plan: Plan, cuts: Cuts, center: Point, scaling: Scaling) -> tuple[Arr
     whether the peak may have come from there.
     """
     peaks = center.cuts
-    slopes, own = scaling.slopes(cuts.slope), scaling.slopes(peaks.slope)
-    lengths, own_lengths = (xp.sqrt(xp.einsum("ij,ij->i", a, a)) for a in (slopes, own))
-    products = slopes @ own.T
-    apart = xp.where(products >= 0, distances(cuts, peaks), np.inf)
+    apart = distances(cuts, peaks)
     nearest, distance = xp.argmin(apart, axis=1), xp.min(apart, axis=1)
-    product, length = products[np.arange(len(cuts)), nearest], own_lengths[nearest]
+    slopes, own = scaling.slopes(cuts.slope), scaling.slopes(peaks.slope)
+    lengths, length = lengths_of(slopes), lengths_of(own)[nearest]
+    product = xp.einsum("ij,ij->i", slopes, own[nearest])
 
     is_bent = xp.concatenate([xp.any(bends.spans > 0, axis=1) for bends in center.bends])[nearest]
     is_curved = xp.asarray(plan.by_slot(lambda part: part.is_curved))[nearest]
     moves = xp.asarray(plan.by_slot(lambda part: part.grid.dimension > 0))[nearest]
-    is_near = xp.where(moves, distance < np.inf, distance == 0)
+    is_near = xp.where(moves, distance < np.inf, distance == 0) & (product >= 0)
     allowed = xp.where(is_curved | is_bent, _SAME_PLACE, _SAME_PIECE)
     is_copy = is_near & (lengths**2 + length**2 - 2 * product <= 2 * allowed * length**2)
     is_alike = (is_copy | (is_near & (moves | is_curved))) & (length > 0)

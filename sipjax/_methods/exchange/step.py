@@ -105,7 +105,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     goal, is_ready, wants_bound = is_due(center, here, forecast, control, state.progress, task.tol)
     lower = xp.update_if(
         wants_bound | (state.steps + 1 >= len(state.history)),
-        lambda: lower_bound(plan, center, state.pool, model, proposal.duals, goal, control.target),
+        lambda: lower_bound(plan, center, state.pool, model, proposal.duals, goal, control),
         xp.array(-np.inf),
     )
     is_refuted = here.is_strict & (center.fun < state.progress.lower)

@@ -22,7 +22,11 @@ _SUFFICIENT = 1e-2
 """The share of the predicted reduction that moves the center."""
 
 _TRUSTED_STEPS = 16
-"""Untested steps can cycle, so a linear problem gets only this many. Most are solved by then."""
+"""Newton's steps may break old cuts, so untested ones can cycle. Most solves need fewer."""
+
+_ROUGHEST = 32.0
+"""Rounding t can add this many times the expected error to a value, and a climb that is asked for
+less chases noise. So it is asked for no less, unless that would take a third of the margin."""
 
 _FORESEEN = 10.0
 """Far up an exponential every cut is near. So a slope counts only up to this many times the
@@ -40,9 +44,8 @@ def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
 
     # A peak need only be found to a small part of the margin, in its function's own units.
     noises = old.center.cuts.noise(old.center.x)
-    tols = xp.fmax(
-        control.margin * _norms(old, old.center) * control.accuracy / control.target, noises / 2
-    )
+    parts = control.margin * _norms(old, old.center) * control.accuracy / control.target
+    tols = xp.fmax(xp.clip(_ROUGHEST * noises, parts, _ROUGHEST * parts), noises / 2)
     seeds = [_seeds(plan, old, *pair) for pair in zip(plan.parts, task.seeds, strict=True)]
     x = xp.clip(x, flat.lower, flat.upper)
     return *examine(plan, x, old.progress.is_near, tols, noises, seeds), fraction
@@ -79,7 +82,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     # leave a center that lacks only its lower bound.
     is_near = (fraction * forecast.length <= NEAR) & ~control.is_lagging
     reference = xp.where(is_near, xp.nanmax(merits), merits[0])
-    is_trusted = plan.is_linear & is_near & (old.steps < _TRUSTED_STEPS)
+    is_trusted = plan.is_linear & is_near & (~forecast.is_newton | (old.steps < _TRUSTED_STEPS))
     is_enough = is_trusted | (reference - merit >= _SUFFICIENT * predicted - noise)
     is_serious, actual = is_finite & is_enough, xp.where(is_finite, merits[0] - merit, -np.inf)
     outcome = Outcome(
