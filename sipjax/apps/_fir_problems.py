@@ -23,6 +23,9 @@ _PANEL = 32
 _PERIODS = 8
 _PANELS_FOR_A_FUNCTION = 64
 """A function may have kinks, where the rule converges slowly."""
+_POINTS_PER_WAVE, _LEAST_GRID = 6, 512
+"""In each band. The fine grid then has 24 for each ripple, where Parks and McClellan take 16.
+Below the second, the default's costs nothing to speak of."""
 _ADVICE = "Use fewer taps, narrow the gaps between the bands, or give max_gain."
 
 _ZERO, _ONE = np.float64(0), np.float64(1)
@@ -97,7 +100,15 @@ def _minimize(spec: Specification, response: Response, terms: list[tuple]) -> si
         start=start,
         advice=_ADVICE,
         compile=spec.compile,
+        method=_method(spec, response),
     )
+
+
+def _method(spec: Specification, response: Response) -> sip.Exchange:
+    """The default grid allows for any g. A sum of waves has about one peak for each."""
+    points = _POINTS_PER_WAVE * response.reach.size
+    has_functions = any(band.desired.needs_jax or band.weight.needs_jax for band in spec.bands)
+    return sip.Exchange(grid_points=None if has_functions or points < _LEAST_GRID else points)
 
 
 def _within(

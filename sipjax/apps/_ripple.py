@@ -29,13 +29,14 @@ def minimize_ripple(
     advice: str,
     start: Any = None,
     tol: Any = RELATIVE_TOL,
-    compile: bool | None = None,
+    **options: Any,
 ) -> sip.Result:
     """x is `size` coefficients and then the error bound, which `constraints` keep above the error.
 
     `solve` takes `tol` as absolute below one, so a second solve may follow once the error's size is
     known. `term_size(coefficients, active points)` is the sum of the magnitudes that make up the
-    error. An error of `least` is good enough. `start` holds coefficients.
+    error. An error of `least` is good enough. `start` holds coefficients, and `options` go to
+    `solve`.
     """
     lower = None if least is None else [None] * size + [least]
     problem = sip.Problem(lambda x: x[-1], constraints, bounds=(lower, None))
@@ -44,7 +45,7 @@ def minimize_ripple(
     )
     finest = 0.0 if least is None else lax.stop_gradient(least) / 100
     first_tol = min(float(finest), _ROUGH_TOL) if is_known(finest) and finest else _ROUGH_TOL
-    first = sip.solve(problem, x0, tol=first_tol, compile=compile)
+    first = sip.solve(problem, x0, tol=first_tol, **options)
     rough = lax.stop_gradient(first)
     if is_known(rough.status) and rough.status not in (sip.Status.SOLVED, sip.Status.STALLED):
         return solved(rough, advice)
@@ -58,4 +59,4 @@ def minimize_ripple(
     needed = evaluate(final_tol, *found)
     if is_known(needed) and rough.status == sip.Status.SOLVED and first_tol <= float(needed):
         return first
-    return solved(sip.solve(problem, rough.x, tol=needed, compile=compile), advice)
+    return solved(sip.solve(problem, rough.x, tol=needed, **options), advice)
