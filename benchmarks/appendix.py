@@ -9,6 +9,7 @@ The thesis searches T once for each QP, so its #QP stands beside both counts.
 
 import argparse
 import math
+import os
 import sys
 import time
 from typing import NamedTuple
@@ -218,8 +219,8 @@ def compare(names, cubes):
             row(name, qp, f"{ours:.2e}", stats.qps, f"{each:.0f}", stats.unfinished_qps, *times)
 
 
-def compare_sweeps(count=16):
-    """The Python loops hold the interpreter's lock, so threads overlap only in compiled code."""
+def compare_sweeps(count=160):
+    """The Python loops hold the interpreter's lock, so a long sweep starts processes."""
 
     def above_tan(scale):
         floor = sip.ForAll(sip.Interval(0, 1), lambda x, t: scale * jnp.tan(t) - jnp.polyval(x, t))
@@ -231,12 +232,13 @@ def compare_sweeps(count=16):
         "sweep": lambda: sip.sweep(above_tan, scales, np.zeros(3), **options),
         "loop": lambda: [sip.solve(above_tan(scale), np.zeros(3), **options) for scale in scales],
     }
+    sip.sweep(above_tan, scales[:4], np.zeros(3), **options)
+    sip.solve(above_tan(scales[0]), np.zeros(3), **options)
     print()
     header(f"{count} barrier solves", "warm time (s)", "cores in use")
     for name, run in runs.items():
-        run()
-        before, (seconds, _) = time.process_time(), timed(run)
-        row(name, f"{seconds:.2f}", f"{(time.process_time() - before) / seconds:.2f}")
+        before, (seconds, _) = sum(os.times()[:4]), timed(run)
+        row(name, f"{seconds:.1f}", f"{(sum(os.times()[:4]) - before) / seconds:.2f}")
 
 
 def main(argv=None):

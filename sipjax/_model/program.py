@@ -31,10 +31,9 @@ class Program:
     If t is a vector and each entry a maximum of terms that are affine in it, `terms` counts them.
     """
 
-    def __init__(
-        self, recipe: Recipe, body: Body, embedded: list[tuple[Any, Any]], terms: int | None
-    ) -> None:
-        self.recipe, self._embedded, self.terms = recipe, embedded, terms
+    def __init__(self, recipe: Recipe, body: Body, reader: Reader, terms: int | None) -> None:
+        self.recipe, self._embedded, self.terms = recipe, reader.embedded, terms
+        self.calls_python = reader.calls_python
         self.inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in body.inputs]
         self.size: int = body.outputs[0].aval.size
         self.shape = structure.shape_in_x(body)
@@ -120,7 +119,7 @@ def separate(closed: Any, *, has_vector_t: bool = False) -> Traced:
     terms = count_terms(body) if has_vector_t else None
     program = CACHE.get((recipe, terms))
     if program is None or not program.is_intact:
-        program = Program(recipe, body, reader.embedded, terms)
+        program = Program(recipe, body, reader, terms)
         embedded = [array for array, _ in reader.embedded]
         if not is_traced(embedded):
             size = BYTES_PER_EQUATION * reader.size + sum(array.nbytes for array in embedded)

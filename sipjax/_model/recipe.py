@@ -75,14 +75,15 @@ class Reader:
     """Reads a jaxpr, and collects the numbers that it lifts out.
 
     Numbers that cannot be lifted, such as those in a derivative rule, are part of the recipe.
-    `embedded` lists the arrays among them, each with its digest.
+    `embedded` lists the arrays among them, each with its digest. `calls_python` says that a
+    callback was seen, in a derivative rule or elsewhere.
     """
 
     def __init__(self) -> None:
         self.scalars: list[Any] = []
         self.arrays: list[Any] = []
         self.embedded: list[tuple[Any, Hashable]] = []
-        self.size = 0
+        self.size, self.calls_python = 0, False
         self._open_rules: list[Hashable] = []
 
     def read(self, body: Body, *, lifts: bool = True) -> Recipe:
@@ -120,6 +121,7 @@ class Reader:
 
     def _step(self, eqn: Equation, operands: tuple[Atom, ...], lifts: bool) -> Step:
         name, params = eqn.primitive.name, eqn.params
+        self.calls_python |= bool(eqn.effects) or "callback" in params
         options: Any = None
         if name == "jit" and params["name"] not in KEPT_WHOLE:
             options, parts = (), [params["jaxpr"]]

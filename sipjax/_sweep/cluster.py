@@ -12,6 +12,7 @@ from .._model.result import Result
 from .._settings import Settings
 from .job import CHUNK_CAPACITY, Job, rows
 from .local import run_locally
+from .remote import Parcel
 
 _CHUNKS_PER_THREAD = 4
 
@@ -23,14 +24,9 @@ def run_on_cluster(
     params: PyTree,
     settings: Settings,
 ) -> Iterator[tuple[int, Result]]:
-    """`statement` is (make_problem, x0, args).
-
-    A trace cannot be sent, so each worker makes its own. It then takes the caller's numbers, which
-    makes it the caller's problem.
-    """
+    """`statement` is (make_problem, x0, args)."""
     from distributed import as_completed
 
-    own = job.checksum, jax.device_get((job.builder.arrays, job.builder.scalars))
     # Which worker gets a chunk is chance, so their counts of work must not choose how it runs.
     settings = dataclasses.replace(settings, compile=settings.compile is not False)
     count = len(jax.tree.leaves(params)[0])
@@ -41,8 +37,8 @@ def run_on_cluster(
 
     def submit(chunks: int) -> None:
         for start in itertools.islice(starts, chunks):
-            task = _Task(statement, own, rows(params, start, start + size), settings, start)
-            future = client.submit(_run, task, pure=False)
+            parcel = Parcel(job, statement, rows(params, start, start + size), settings)
+            future = client.submit(_run, parcel, start, pure=False)
             futures.add(future)
             pending.add(future)
 
@@ -56,24 +52,7 @@ def run_on_cluster(
         client.cancel(list(futures))
 
 
-class _Task:
-    """Dask looks inside tuples and dicts for work of its own, and leaves an object alone."""
-
-    def __init__(self, *fields: Any) -> None:
-        self.fields = fields
-
-
-def _run(task: _Task) -> list[tuple[int, Result]]:
-    (make_problem, x0, args), (checksum, (arrays, scalars)), params, settings, start = task.fields
-    with jax.enable_x64(True):
-        job = Job.of(make_problem, params, x0, args, settings.is_convex)
-    if job.checksum != checksum:
-        raise RuntimeError(
-            "On a worker, make_problem states another problem than it does here. A module that it "
-            "reads may have changed here since the worker imported it, or JAX's version may "
-            "differ. Restart the workers, or pass what changes in params or args."
-        )
-    job = Job(dataclasses.replace(job.builder, arrays=arrays, scalars=scalars), job.treedef)
+def _run(parcel: Parcel, start: int) -> list[tuple[int, Result]]:
     # Dask gives each task one thread, so the task takes one device.
-    chunks = run_locally(job, params, settings, jax.local_devices()[:1])
+    chunks = run_locally(parcel.open(), parcel.params, parcel.settings, jax.local_devices()[:1])
     return [(start + first, result) for first, result in chunks]

@@ -31,8 +31,9 @@ def sweep(
 ) -> Result:
     """Solve `make_problem(p)` for each `p` along the leading axis of the pytree `params`.
 
-    `make_problem` is traced once, so it must treat `p` as JAX treats an argument of `jit`. The
-    members run on all local devices and cores, or on the cluster of the Dask `client`.
+    `make_problem` is traced, here and in any worker process, so it must treat `p` as JAX treats an
+    argument of `jit`. The members run on all local devices and cores, or on the cluster of the Dask
+    `client`.
     `solve_options` are those of `solve`.
 
     Returns:
@@ -70,10 +71,11 @@ def sweep(
         return solve_traced(job, params, quiet)
 
     params = jax.tree.map(np.asarray, params)
+    statement = make_problem, x0, args
     chunks: Any = (
-        run_locally(job, params, quiet, lanes())
+        run_locally(job, params, quiet, lanes(), statement)
         if client is None
-        else run_on_cluster(client, job, (make_problem, x0, args), params, quiet)
+        else run_on_cluster(client, job, statement, params, quiet)
     )
     try:
         done, total = 0, len(collector.finished)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._model.flat import Flat, flatten
 from .._model.inputs import Floats, PyTree
 from .._model.problem import Problem
-from .._model.program import Traced, separate
+from .._model.program import Program, Traced, separate
 from .._model.result import Result
 from .._model.tracing import NEEDS_A_VALUE
 from .._run import portable, running, staged, xp
@@ -62,9 +62,16 @@ class Job(eqx.Module):
     @property
     def checksum(self) -> tuple[bytes, ...]:
         """Equal, in any process, for jobs that differ at most in the builder's numbers."""
+        return tuple(program.checksum for program in self._programs)
+
+    @property
+    def calls_python(self) -> bool:
+        return any(program.calls_python for program in self._programs)
+
+    @property
+    def _programs(self) -> list[Program]:
         flat = jax.tree.unflatten(self.treedef, [0] * self.treedef.num_leaves)[0]
-        functions = self.builder, flat.objective, *flat.families, *flat.equalities
-        return tuple(function.program.checksum for function in functions)
+        return [f.program for f in (self.builder, flat.objective, *flat.families, *flat.equalities)]
 
 
 @staged

@@ -1,6 +1,7 @@
 """Spread chunks over this machine's cores or devices.
 
-Compiled code runs without Python's lock, so threads are enough to use every core.
+Compiled code runs without Python's lock, so threads are enough to use every core. The thesis's
+methods and proofs are mostly Python, and get processes too.
 """
 
 import collections
@@ -17,6 +18,7 @@ from .._model.inputs import PyTree
 from .._model.result import Result
 from .._settings import Settings
 from .job import CHUNK_CAPACITY, Job, rows, should_compile, solve_chunk
+from .processes import Processes
 
 _CHUNK_SECONDS = 0.1
 """Chunks are sized to take about this long, which keeps the load even and Ctrl-C prompt."""
@@ -31,9 +33,12 @@ def lanes() -> list[Any]:
 
 
 def run_locally(
-    job: Job, params: PyTree, settings: Settings, devices: list[Any]
+    job: Job, params: PyTree, settings: Settings, devices: list[Any], statement: Any = None
 ) -> Iterator[tuple[int, Result]]:
-    """Yields each chunk's first index and results as it finishes."""
+    """Yields each chunk's first index and results as it finishes.
+
+    Processes need the `statement` (make_problem, x0, args).
+    """
     count = len(jax.tree.leaves(params)[0])
     if not should_compile(job, params, settings):
         # NumPy holds Python's lock on small arrays, so more threads would not help.
@@ -43,10 +48,14 @@ def run_locally(
     settings = dataclasses.replace(settings, compile=True)
     is_cpu = devices[0].platform == "cpu"
     largest = CHUNK_CAPACITY if settings.is_traceable else 1
+    processes = Processes(job, statement, rows(params, 0, 1), settings)
+    # A callback would read the state of its own process.
+    may_send = statement is not None and not settings.is_traceable and not job.calls_python
 
     def work(start: int, stop: int, device: Any) -> tuple[Result, float]:
-        began = time.perf_counter()
-        result = solve_chunk(job, rows(params, start, stop), settings, device)
+        began, own = time.perf_counter(), rows(params, start, stop)
+        result = processes.solve(own)
+        result = solve_chunk(job, own, settings, device) if result is None else result
         return result, (time.perf_counter() - began) / (stop - start)
 
     # The first chunk runs alone, so that it compiles for all.
@@ -68,6 +77,11 @@ def run_locally(
                 resting = []
                 if is_cpu:
                     size = max(1, min(largest, 4 * size, int(_CHUNK_SECONDS / seconds_each)))
+                # The first round of members pays for compiling, and is no guide to the rest.
+                if is_cpu and may_send and first > len(devices):
+                    left = (count - start) * seconds_each / len(devices)
+                    processes.provide_for(left, len(devices) - 1)
                 yield first, result
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+        processes.close()
