@@ -1,14 +1,27 @@
 """Fixtures, and the environment of the tests."""
 
+import gc
 import os
 import subprocess
 import sys
+import tempfile
 
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads fight those of the other worker.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # A third less time to compile.
+
+# Many tests compile the same solver, some of them in a process of their own. One run shares it.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _compiled = tempfile.TemporaryDirectory(prefix="sipjax-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _compiled.name
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects that live on, and each collection would walk over all of them."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture

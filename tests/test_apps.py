@@ -9,6 +9,7 @@ import pywt
 import scipy.integrate
 import scipy.signal
 from matplotlib import pyplot
+from traced import traced
 
 import sipjax as sip
 from sipjax import apps, problems
@@ -108,7 +109,7 @@ def test_relative_error_with_a_basis_under_jit():
     def fit(hi):
         return apps.minimax(jnp.exp, (0, hi), basis=[jnp.ones_like], weight=lambda t: jnp.exp(-t))
 
-    found = jax.jit(fit)(2.0)
+    found = traced(fit)(2.0)
     assert found.error == pytest.approx(np.tanh(1), rel=1e-8)
     assert found(0.3) == pytest.approx(1 + np.tanh(1), rel=1e-7)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from traced import traced
 
 import sipjax as sip
 from sipjax import Equality, ForAll, Inequality, Interval, Problem
@@ -159,7 +160,7 @@ def capped(p):
 
 def test_failures_give_nan_and_degenerate_solutions_stay_finite():
     p = jnp.array([[2.0, 9.0], [2.0, 1.0], [np.nan, 9.0]])
-    dx, dfun = jax.jit(jax.vmap(jax.jacrev(lambda p: ((r := capped(p)).x, r.fun))))(p)
+    dx, dfun = traced(jax.vmap(jax.jacrev(lambda p: ((r := capped(p)).x, r.fun))))(p)
     assert_close(dx[0], [[1, 0], [0, 0]])
     assert_close(dfun[0], [4, 0])
     assert np.isnan(dx[1:]).all()
@@ -186,7 +187,7 @@ def test_optax_finds_the_best_breakpoint():
         gap = ForAll(Interval(lo, hi), lambda x, t: jnp.abs(t**2 - x[0] - x[1] * t) - x[2])
         return sip.solve(Problem(lambda x: x[2], [gap]), np.zeros(3)).fun
 
-    slope = jax.jit(jax.grad(lambda b: jax.vmap(error)(jnp.array([0, b]), jnp.array([b, 1])).sum()))
+    slope = jax.grad(lambda b: error(0.0, b) + error(b, 1.0))
     optimizer, breakpoint_ = optax.sgd(1.0), jnp.array(0.2)
     state = optimizer.init(breakpoint_)
     for _ in range(30):

@@ -13,6 +13,7 @@ from sipjax._methods.exchange.plan import Plan
 from sipjax._methods.exchange.scaling import make_scaling
 from sipjax._model.flat import flatten
 from sipjax._model.lifting import lift, lift_point
+from sipjax._oracle import line
 from sipjax._qp.active_set import solve_active_set
 from sipjax._qp.interface import LARGE, QP
 
@@ -155,3 +156,10 @@ def test_the_trust_region(actual, is_serious, length, cut_error, change):
     outcome = Outcome(1.0, actual, np.bool_(is_serious), np.bool_(is_serious), 2 * length)
     radius = next_radius(outcome, length, np.float64(cut_error), np.False_)
     assert np.sign(radius - outcome.radius) == change
+
+
+def test_climbs_do_not_chase_the_rounding_of_a_long_sum(monkeypatch):
+    rounds, narrow = [], line._narrow
+    monkeypatch.setattr(line, "_narrow", lambda *given: rounds.append(1) or narrow(*given))
+    result = sip.apps.fir(301, [0, 0.2, 0.215, 0.5], [1, 0]).result
+    assert 0 < len(rounds) <= 5 * result.stats.steps

@@ -1,5 +1,6 @@
 """Inputs that break other tools: each gets the right answer, or the right status and a reason."""
 
+import itertools
 import re
 
 import jax
@@ -357,3 +358,35 @@ def test_slow_steps_down_a_faint_slope_are_not_taken_for_the_optimum():
             result = sip.solve(lifted, np.array([start, 0, 0]), args=(a,))
             assert result.lower_bound <= 1 + 1e-9
             assert not result.success or result.fun <= 1 + 1e-8
+
+
+@pytest.mark.parametrize(
+    ("target", "coordinates", "terms"),
+    [
+        (lambda t: 1 / (1 + 2 * ((t[0] - 0.2) ** 2 + (t[1] - 0.2) ** 2)), 2, 28),
+        (lambda t: np.e ** (t[0] * t[1]) / (2.5 + t[2] + t[0]), 3, 20),
+    ],
+    ids=["a bound along a diagonal", "a curved valley"],
+)
+def test_a_fit_on_a_box_with_far_fewer_peaks_than_variables(target, coordinates, terms):
+    powers = np.array(sorted(itertools.product(range(8), repeat=coordinates), key=sum)[:terms])
+
+    def error(x, t):
+        monomials = jnp.vander(t, 8, increasing=True)[np.arange(coordinates), powers].prod(axis=1)
+        return jnp.abs(target(t) - x[:-1] @ monomials) - x[-1]
+
+    problem = Problem(lambda x: x[-1], [ForAll(sip.Box(-np.ones(coordinates), 1), error)])
+    result = sip.solve(problem, np.zeros(terms + 1), max_steps=40)
+    assert result.success, result.message
+
+    # Any points give a program with a lower optimum, and the active ones close the gap.
+    grid = np.array(list(itertools.product(np.linspace(-1, 1, 11), repeat=coordinates)))
+    near = np.asarray(result.active[0].points)[:, None] + 1e-4 * grid[:: len(grid) // 9]
+    t = np.vstack([grid, near.reshape(-1, coordinates).clip(-1, 1)])
+    basis, wanted, ones = (t[:, None] ** powers).prod(axis=2), target(t.T), np.ones((len(t), 1))
+    rows, limits = np.block([[basis, -ones], [-basis, -ones]]), np.append(wanted, -wanted)
+    gridded = linprog(np.eye(terms + 1)[-1], rows, limits, bounds=(None, None))
+    assert result.fun == pytest.approx(gridded.fun, abs=1e-6)
+    t = np.random.default_rng(0).uniform(-1.1, 1.1, (50_000, coordinates)).clip(-1, 1)
+    fitted = (t[:, None] ** powers).prod(axis=2) @ np.asarray(result.x[:-1])
+    assert np.abs(target(t.T) - fitted).max() <= result.fun

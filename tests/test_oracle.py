@@ -111,3 +111,17 @@ def test_rounding_noise_does_not_shut_a_kink_out_of_its_bracket():
     wanted, accuracy = np.ones(peaks.size, bool), Accuracy(noise / 2, 0.0, noise)
     found, _ = climb_line(noisy, start - cell, start, start + cell, wanted, accuracy)
     assert depth(found).max() < 3 * noise
+
+
+def test_a_kink_between_curved_flanks_takes_few_rounds(at_once):
+    rng, rounds = np.random.default_rng(0), []
+    for _ in range(40):
+        top, (up, down) = rng.uniform(-0.4, 0.4), 10 ** rng.uniform(-1, 1, 2)
+
+        def tent(t, top=top, up=up, down=down):
+            rounds.append(1)
+            return np.where(t < top, up, down) * np.expm1(-np.abs(t - top) / 2)
+
+        one, accuracy = np.ones(1), Accuracy(1e-11, 0.0, 0.0)
+        assert climb_line(tent, -one, 0 * one, one, one > 0, accuracy)[1] >= -1e-11
+    assert len(rounds) < 40 * 16

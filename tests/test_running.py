@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from traced import traced
 
 import sipjax as sip
 from sipjax import _progress, apps, problems
-from sipjax._run import pieces, running, staged
+from sipjax._run import on_jax, on_numpy, pieces, portable, running, staged, xp
 from sipjax._run.cache import CACHE, Cache
 
 ODD = np.arange(1, 8, 2)
@@ -64,8 +65,8 @@ def test_eager_derivatives_compile_no_solver(transform, compilations):
     eager = transform(optimum)(0.9)
     # What is left is JAX's own seed of ones or unit vectors, one operation at a time.
     assert not [name for name in compilations if "(_" in name and "(_where" not in name]
-    if transform is jax.hessian:  # It takes both modes, so one compilation checks them.
-        expected = jax.jit(transform(optimum))(0.9)
+    if transform is jax.hessian:  # It takes both modes, so one trace checks them.
+        expected = traced(transform(optimum))(0.9)
     else:
         expected = -2 * sip.solve(bank(0.9), np.zeros(4)).x @ (ODD * 0.9 ** (ODD - 1))
     assert eager == pytest.approx(float(expected), rel=1e-6)
@@ -109,6 +110,34 @@ def test_a_long_solve_compiles_its_evaluations_and_not_its_steps(compilations):
     assert apps.fir(601, [0, 0.2, 0.208, 0.5], [1, 0]).result.success
     assert any("values_of_members" in name for name in compilations)
     assert not any("_step" in name for name in compilations)
+
+
+def test_one_huge_evaluation_pays_for_its_own_compiling_alone(compilations):
+    waves = staged(lambda t: jnp.sin(t[:, None] * t).sum(axis=1))
+
+    @portable
+    def step(t):
+        return sum(xp.abs(t) for _ in range(50)) + waves(waves(t))
+
+    with running(None):
+        for _ in range(3):
+            step(np.linspace(0, 1, 2_500))
+    assert len(compilations) == 1
+
+
+@pytest.mark.parametrize("size", [1, 32, 33, 100_000])
+@pytest.mark.parametrize("share", [0.0, 0.03, 1.0])
+def test_both_ways_find_the_same_marks(size, share):
+    marks, wanted = np.random.default_rng(0).random(size) < share, np.arange(50, dtype=np.int32)
+    expected = np.flatnonzero(marks)
+
+    def find(module, marks):
+        count, nth = module.find(marks)
+        return count, nth(wanted)
+
+    for count, places in (find(on_numpy, marks), jax.jit(lambda m: find(on_jax, m))(marks)):
+        assert count == len(expected)
+        np.testing.assert_array_equal(places[:count], expected[:50])
 
 
 @pytest.mark.parametrize("compile", [None, True])

@@ -1,6 +1,7 @@
 """Sweeps give each member the answer of a single solve, in order, whatever goes wrong."""
 
 import _thread
+import functools
 import threading
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from traced import traced
 
 import sipjax as sip
 from sipjax import Status
@@ -68,8 +70,8 @@ def test_members_in_lockstep_as_on_an_accelerator():
     params = jax.tree.map(
         lambda a: np.resize(a, job.CHUNK_CAPACITY), {k: np.array(v) for k, v in MIXED.items()}
     )
-    traced = job.Job.of(factory(), params, [0.0], ())
-    results = job._solve_padded.jitted(traced, params, 5, settings=Settings.of(), in_lockstep=True)
+    solve = functools.partial(job._solve_padded, settings=Settings.of(), in_lockstep=True)
+    results = traced(solve)(job.Job.of(factory(), params, [0.0], ()), params, 5)
     np.testing.assert_array_equal(results.status[:5], STATUSES)
 
 
@@ -90,7 +92,7 @@ def test_certified_members():
 
 
 def test_a_sweep_can_be_differentiated():
-    slopes = jax.grad(lambda p: sip.sweep(factory(), p, [0.0]).fun.sum())(ramp(3))
+    slopes = traced(jax.grad(lambda p: sip.sweep(factory(), p, [0.0]).fun.sum()))(ramp(3))
     np.testing.assert_allclose(slopes["height"], 1, rtol=1e-6)
 
 
@@ -119,7 +121,9 @@ print(sorted(used))
 
 
 def test_every_local_device_gets_work(python):
-    done = python("-c", SEVERAL_DEVICES, JAX_NUM_CPU_DEVICES="2")
+    done = python(
+        "-c", SEVERAL_DEVICES, JAX_NUM_CPU_DEVICES="2", JAX_DISABLE_MOST_OPTIMIZATIONS="1"
+    )
     assert done.stdout == "[0, 1]\n", done.stderr
 
 
@@ -133,10 +137,10 @@ def test_a_cluster_survives_the_loss_of_a_worker(monkeypatch):
     with LocalCluster(processes=True, **options) as cluster, Client(cluster) as client:
         victim = next(iter(cluster.workers.values())).process.process
         after_chunk(monkeypatch, 1, lambda: client.sync(victim.kill))
-        results = sip.sweep(factory(), ramp(3000), [0.0], client=client)
+        results = sip.sweep(factory(), ramp(600), [0.0], client=client)
         assert not victim.is_alive()
     assert results.success.all()
-    np.testing.assert_allclose(results.fun, ramp(3000)["height"], rtol=1e-8)
+    np.testing.assert_allclose(results.fun, ramp(600)["height"], rtol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ _LEAST_WEIGHT = 10.0
 """In targets, shared among the peaks: what it costs to move one by as much as it has room. Where
 the objective is level, steps would otherwise break peaks of no weight as fast as they mend them."""
 
-TOUCHING = 1e-3
+_TOUCHING = 1e-3
 """In units: a start this close to a peak, and violating none by more, is taken for a warm one."""
 
 
@@ -79,6 +79,7 @@ class Model(NamedTuple):
 
     The Hessian is `in_x + of_peaks`. `rate` is about how much the objective changes over one unit.
     `violation` is the center's distance, in units, from its farthest row and from the equalities.
+    `is_touched` marks the peaks and bounds that a warm start lies on.
     """
 
     rows: Rows
@@ -90,6 +91,7 @@ class Model(NamedTuple):
     rate: Array
     violation: Array
     scaling: Scaling
+    is_touched: Any = False
 
 
 def make_model(plan: Plan, state: Any, control: Control) -> Model:
@@ -98,10 +100,13 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
     rows = make_rows(plan, (center.cuts, state.pool), center.x + restoration, center.fun, scaling)
     counts = rows.is_constraint & (rows.norms > 0) & ~plan.bound_rows
     distance = xp.max(xp.where(counts, rows.values / rows.norms + control.margin, 0.0))
+    violation = xp.maximum(distance, 0.0) + xp.linalg.norm(restoration / scaling.units)
     weights = state.weights * xp.fmin(1.0, MAX_FORCE / state.proposal.forecast.force)
     # Before there are multipliers, the peaks that a warm start touches share the weight equally.
-    touches = (counts & (rows.values > -TOUCHING * rows.norms))[: plan.new_cuts]
-    touches &= ~state.started & (distance < TOUCHING)
+    is_touched = (rows.values > -_TOUCHING * rows.norms) & (rows.is_constraint | rows.is_objective)
+    is_touched &= (np.arange(len(counts)) < plan.new_cuts) | plan.bound_rows
+    is_touched &= ~state.started & (violation < _TOUCHING)
+    touches = (counts & is_touched)[: plan.new_cuts]
     weights = xp.where(touches, state.rate / rows.norms[: plan.new_cuts] / xp.sum(touches), weights)
     in_x = xp.zeros((size, size))
     if plan.is_curved:
@@ -125,8 +130,9 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
         in_x=in_x,
         of_peaks=curvature_of_peaks(center.bends, [weights[p.slots] for p in plan.parts], scaling),
         rate=state.rate,
-        violation=xp.maximum(distance, 0.0) + xp.linalg.norm(restoration / scaling.units),
+        violation=violation,
         scaling=scaling,
+        is_touched=is_touched,
     )
 
 

@@ -129,10 +129,10 @@ def _match_firmest(
 
 
 def _match(plan: Plan, cuts: Cuts, center: Point, scaling: Scaling) -> tuple[Array, ...]:
-    """For each cut: the nearest peak on its side of any kink in x, and their ratio of slopes.
+    """For each cut: the nearest peak of its function, and their ratio of slopes.
 
-    The ratio is 0 if there is no such peak. Then whether the cut is a copy of that peak's, and
-    whether the peak may have come from there.
+    The ratio is 0 if there is none, or it lies across a kink in x. Then whether the cut is a copy
+    of that peak's, and whether the peak may have come from there.
     """
     peaks = center.cuts
     apart = distances(cuts, peaks)

@@ -14,9 +14,10 @@ from ..._run import xp
 from ..exchange.control import Control
 from ..exchange.cuts import HUGE
 from ..exchange.model import Model
+from ..exchange.newton import solve_qp
 from ..exchange.plan import Plan
 from ..exchange.pool import Duals
-from ..exchange.subproblem import Posed, Proposal, pose, read, solve_qp
+from ..exchange.subproblem import Posed, Proposal, pose, read
 from .equalities import is_equality, netted
 
 _DAMPING_RADIUS = 3.0
