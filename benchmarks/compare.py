@@ -8,7 +8,7 @@ import numpy as np
 import sipjax as sip
 from tests.dense import dense_violation
 
-from .measure import header, ms, row, timed, warm_seconds
+from .measure import header, ms, row, timed, warm_seconds, warm_together
 from .rivals import fastest
 
 COLUMNS = "problem", "solver", "warm (ms)", "ratio", "first call (ms)", "error", "violation"
@@ -25,10 +25,10 @@ class Contest:
             jax.jit(functools.partial(sip.solve, example.problem)), jax.device_put(solve.args[1])
         )
         compiling, compiled = timed(jitted)
-        self.seconds = warm_seconds(jitted)
-        self._print("sipjax, jitted", self.seconds, compiling, np.asarray(compiled.x))
-        plain = warm_seconds(functools.partial(solve, compile=False))
-        self._print("sipjax, not compiled", plain, first, np.asarray(result.x))
+        self.jitted = jitted
+        self._print("sipjax, jitted", *[warm_seconds(jitted)] * 2, compiling, compiled.x)
+        plain = warm_together(functools.partial(solve, compile=False), jitted)
+        self._print("sipjax, not compiled", *plain, first, result.x)
 
     @staticmethod
     def begin():
@@ -52,13 +52,14 @@ class Contest:
 
     def against(self, name, run):
         first, x = timed(run)
-        seconds = warm_seconds(run)
-        self._print(name, seconds, first, x)
-        return seconds / self.seconds
+        seconds, ours = warm_together(run, self.jitted)
+        self._print(name, seconds, ours, first, x)
+        return seconds / ours
 
-    def _print(self, name, seconds, first, x):
+    def _print(self, name, seconds, ours, first, x):
+        x = np.asarray(x)
         violation = dense_violation(self.example.problem, x)
-        figures = ms(seconds), f"{seconds / self.seconds:.1f}", ms(first), f"{self.error(x):.0e}"
+        figures = ms(seconds), f"{seconds / ours:.1f}", ms(first), f"{self.error(x):.0e}"
         row(self.example.name, name, *figures, f"{violation:.0e}")
 
 

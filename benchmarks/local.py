@@ -17,7 +17,7 @@ import sipjax as sip
 from tests.nonconvex import SEMI_INFINITE
 from tests.planted_local import TEMPLATES
 
-from .measure import header, ms, row, timed, warm_seconds
+from .measure import header, ms, row, timed, warm_together
 from .rivals import find_peaks
 
 STEP = 1e-30
@@ -177,9 +177,8 @@ def published(names):
     header("problem", "solver", "solved", "excess", "violation", "first call (ms)", "warm (ms)")
     solved, ratios = collections.Counter(), []
 
-    def report(name, solver, run):
-        first, x = timed(run)
-        figures, warm = judged(name, np.asarray(x)), warm_seconds(run)
+    def report(name, solver, run, first, warm):
+        figures = judged(name, np.asarray(run()))
         solved[solver] += is_solved(*figures)
         marks = ["yes" if is_solved(*figures) else "no", *(f"{each:.0e}" for each in figures)]
         row(name, solver, *marks, ms(first), ms(warm))
@@ -197,16 +196,18 @@ def published(names):
             return x if success else np.full(len(x), np.nan)
 
         plain = functools.partial(answer, solve, example.x0, compile=False)
-        report(name, "sipjax, not compiled", plain)
         jitted = functools.partial(answer, jax.jit(solve), jax.device_put(example.x0))
-        ours = report(name, "sipjax, jitted", jitted)
         # The loop gets the quickest of its settings that succeeds.
         loops = [functools.partial(slsqp_loop, name, count) for count in (5, 20, 80)]
         loops.sort(key=lambda loop: (not is_solved(*judged(name, loop())), timed(loop)[0]))
-        ratios.append(report(name, "SLSQP loop", loops[0]) / ours)
+        runs = {"sipjax, not compiled": plain, "sipjax, jitted": jitted, "SLSQP loop": loops[0]}
+        firsts = [timed(run)[0] for run in runs.values()]
+        warm = timed(plain)[0], *warm_together(jitted, loops[0])
+        _, ours, theirs = map(functools.partial(report, name), runs, runs.values(), firsts, warm)
+        ratios.append(theirs / ours)
     print("\nSolved:", "; ".join(f"{who} {count} of {len(names)}" for who, count in solved.items()))
     mean, least = np.exp(np.nanmean(np.log(ratios))), np.nanmin(ratios)
-    print(f"Where both succeed: geometric mean {mean:.1f} times faster, least {least:.1f}.")
+    print(f"Where both succeed: geometric mean {mean:.2f} times faster, least {least:.1f}.")
 
 
 def planted(each, seed):

@@ -1,5 +1,6 @@
 """Clocks and tables."""
 
+import functools
 import statistics
 import time
 
@@ -19,6 +20,16 @@ def warm_seconds(run, budget=0.5):
     while len(times) < 3 or (sum(times) < budget and len(times) < 200):
         times.append(timed(run)[0])
     return statistics.median(times)
+
+
+def in_turn(*clocks, rounds=7):
+    """The median of each clock's readings. They alternate, since a machine's speed drifts."""
+    readings = [[clock() for clock in clocks] for _ in range(rounds)]
+    return [statistics.median(own) for own in zip(*readings, strict=True)]
+
+
+def warm_together(*runs):
+    return in_turn(*(functools.partial(warm_seconds, run, budget=0.1) for run in runs))
 
 
 def header(*names):

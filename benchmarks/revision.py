@@ -1,11 +1,11 @@
 """This checkout beside an earlier commit: first calls over the catalogue, and jitted solves."""
 
 import argparse
+import contextlib
 import functools
 import io
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tarfile
@@ -17,36 +17,63 @@ import numpy as np
 
 import sipjax as sip
 
-from .measure import header, ms, row, timed, warm_seconds
+from .measure import header, in_turn, ms, row, timed, warm_seconds
 from .scale import on_interval
 
 ROOT = Path(__file__).parent.parent
 JITTED = "7.1-5", "bank-ar1-14", "tfi3", "7.2-15"
 
 
-def measure(every):
-    """A first call is that of a new problem, in a process that has imported sipjax."""
+def serve():
+    """Print the seconds for each request that is read. A first call is that of a new problem."""
     jax.block_until_ready(jax.numpy.zeros(1))
-    first = []
-    for example in map(sip.problems.get, sip.problems.names()[::every]):
-        first.append(timed(functools.partial(sip.solve, example.problem, example.x0))[0])
-    times = {f"first call, median of {len(first)}": statistics.median(first)}
-    for example in map(sip.problems.get, JITTED):
+    large = sip.Problem(lambda x: x[-1], [on_interval(500)])
+
+    @functools.cache
+    def jitted(name):
+        example = sip.problems.get(name)
         solve = jax.jit(functools.partial(sip.solve, example.problem))
-        x0 = jax.device_put(example.x0)
-        times[f"{example.name}, jitted"] = warm_seconds(functools.partial(solve, x0))
-    problem = sip.Problem(lambda x: x[-1], [on_interval(500)])
-    solve = functools.partial(sip.solve, problem, np.zeros(500))
-    times["abs(t) with 500 variables, second call"] = [timed(solve)[0] for _ in range(2)][1]
-    return times
+        return functools.partial(solve, jax.device_put(example.x0))
+
+    for kind, name in map(json.loads, sys.stdin):
+        if kind == "names":
+            answer = sip.problems.names()
+        elif kind == "jitted":
+            answer = warm_seconds(jitted(name), budget=0.1)
+        elif kind == "large":
+            answer = timed(functools.partial(sip.solve, large, np.zeros(500)))[0]
+        else:
+            example = sip.problems.get(name)
+            answer = timed(functools.partial(sip.solve, example.problem, example.x0))[0]
+        print(json.dumps(answer), flush=True)
 
 
-def in_process(source, every):
-    """`source` holds the package to measure, and comes first on the path."""
-    script = f"import json, benchmarks.revision as r; print(json.dumps(r.measure({every})))"
+@contextlib.contextmanager
+def server(source):
+    """A process to ask for times. `source` holds its package, and comes first on the path."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(ROOT)])}
-    command = [sys.executable, "-c", script]
-    return json.loads(subprocess.check_output(command, cwd=source, env=environment))
+    command = [sys.executable, "-c", "import benchmarks.revision as r; r.serve()"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=source, env=environment, **pipes) as process:
+
+        def ask(kind, name=None):
+            print(json.dumps([kind, name]), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield ask
+
+
+def compare(sides, every):
+    """Yields each row's name, and the seconds of each side."""
+    names = sides[0]("names")[::every]
+    first = [[ask("first", name) for ask in sides] for name in names]
+    yield f"first call, median of {len(names)}", np.median(first, axis=0)
+    for name in JITTED:
+        clocks = (functools.partial(ask, "jitted", name) for ask in sides)
+        yield f"{name}, jitted", in_turn(*clocks, rounds=15)
+    clocks = [functools.partial(ask, "large") for ask in sides]
+    in_turn(*clocks, rounds=1)
+    yield "abs(t) with 500 variables, later calls", in_turn(*clocks, rounds=3)
 
 
 def main():
@@ -57,10 +84,10 @@ def main():
     archive = subprocess.check_output(["git", "archive", options.commit, "sipjax"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        before, now = (in_process(source, options.every) for source in (folder, ROOT))
-    header("", f"{options.commit} (ms)", "this checkout (ms)", "ratio")
-    for name, seconds in now.items():
-        row(name, ms(before[name]), ms(seconds), f"{seconds / before[name]:.3f}")
+        header("", f"{options.commit} (ms)", "this checkout (ms)", "ratio")
+        with server(folder) as old, server(ROOT) as new:
+            for name, (before, now) in compare((old, new), options.every):
+                row(name, ms(before), ms(now), f"{now / before:.3f}")
 
 
 if __name__ == "__main__":
