@@ -50,6 +50,7 @@ def solve_interior(
     softness: Array | float = 1e-13,
     metric: Array | None = None,
     anchor: Array | float = 0.0,
+    reach: Array | float = 0.0,
 ) -> QPSolution:
     """Reduce the duality gap to `tol`, and the excess of each softened row to `allowance`.
 
@@ -57,6 +58,7 @@ def solve_interior(
     the solution, and `prior` at the chance that a row binds. With `relative_tol`, it is enough
     that the gap is that share of the value, and small enough to tell which rows bind. With
     `metric`, an unbounded set of solutions does not draw x much further than 1 from `anchor`.
+    The gap includes what the multipliers' error could cost over the distance `reach`.
     """
     hessian, linear, rows, limits = qp
     count, size = rows.shape
@@ -103,7 +105,7 @@ def solve_interior(
         return xp.select(xp.isfinite(blocking), new, failed)
 
     def is_open(it: _Iterate) -> Array:
-        gap = it.slacks @ it.multipliers + it.remaining * (scale + xp.sqrt(it.x @ it.x))
+        gap = it.slacks @ it.multipliers + it.remaining * (scale + reach + xp.sqrt(it.x @ it.x))
         force, typical_slack = xp.sum(it.multipliers), xp.exp(shares @ xp.log(it.slacks))
         value = xp.minimum(
             xp.abs(linear @ it.x) + xp.minimum(it.multipliers @ excess, violation),

@@ -9,6 +9,7 @@ from ..._qp.active_set import solve_active_set
 from ..._qp.interface import QP, QPSolution
 from ..._qp.interior import solve_interior
 from ..._run import xp
+from .bound import REACH
 from .control import MAX_FORCE, Control
 from .cuts import EPS, HUGE
 from .model import Model
@@ -158,5 +159,7 @@ def _interior(
         softness=give / xp.clip(force, 1.0, MAX_FORCE),
         metric=basis[:size].T @ basis[:size] / _DRIFT**2,
         anchor=-shift,
+        # A short step can be right with rough multipliers, and the lower bound cannot.
+        reach=(control.lags > 0) * REACH,
     )
     return found._replace(x=origin + basis @ found.x)
