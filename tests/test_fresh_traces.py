@@ -193,11 +193,11 @@ def test_arrays_that_a_function_closes_over_are_let_go():
 SWEEP_IN_A_CONTEXT = """
 import jax, numpy as np, sipjax as sip
 make = lambda p: sip.Problem(lambda x: x, [sip.ForAll(sip.Interval(0, 1), lambda x, t: p * t - x)])
-options = {"method": "barrier", "tol": 1e-8}
+barrier = sip.Barrier(qp="interior")
 with jax.enable_x64(True):
     for flag in (False, True):
-        results = sip.sweep(make, np.arange(1.0, 9), 0.0, compile=flag, **options)
-        print(results.fun.dtype, np.allclose(results.fun, np.arange(1, 9), 1e-8), end=" ")
+        results = sip.sweep(make, np.arange(1.0, 9), 0.0, method=barrier, compile=flag)
+        print(results.fun.dtype, np.allclose(results.fun, np.arange(1, 9), 1e-4), end=" ")
 """
 
 

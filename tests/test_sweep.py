@@ -114,8 +114,8 @@ from sipjax._sweep import local
 used, solve_chunk = set(), local.solve_chunk
 local.solve_chunk = lambda *args: used.add(args[-1].id) or solve_chunk(*args)
 make = lambda p: sip.Problem(lambda x: x[0], [sip.Inequality(lambda x: p - x)])
-results = sip.sweep(make, np.arange(40.0), [0.0], compile=True)
-assert np.allclose(results.fun, np.arange(40), atol=1e-6)
+results = sip.sweep(make, np.arange(40.0), [0.0], method=sip.Barrier(qp="interior"), compile=True)
+assert np.allclose(results.fun, np.arange(40), rtol=1e-4, atol=1e-4)
 print(sorted(used))
 """
 

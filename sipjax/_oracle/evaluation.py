@@ -9,6 +9,11 @@ from jax import Array
 
 from .._model.flat import Family
 from .._run import staged, xp
+from .._run.namespace import is_on_jax
+
+_BLOCK, _CHEAP = 256, 250
+"""Each number of points takes a trace, which is most of a first call. So where g reads no more
+entries than the second, fewer points than the first are repeated up to that."""
 
 
 class Peaks(NamedTuple):
@@ -35,9 +40,19 @@ def peak_values(family: Family, x: Array, peaks: Peaks) -> Array:
     return jax.vmap(lambda *peak: value_at(family, x, *peak))(*peaks[:3])
 
 
-@staged
 def tangents(family: Family, origins: Array, peaks: Peaks) -> tuple[Array, Array]:
     """Values and slopes in x. `origins` is one x, or one for each peak."""
+    count = len(peaks.values)
+    if is_on_jax() or count > _BLOCK or family.program.cost > _CHEAP:
+        return _tangents(family, origins, peaks)
+    rows = np.arange(_BLOCK) % count
+    each = np.broadcast_to(origins, (count, origins.shape[-1]))
+    values, slopes = _tangents(family, each[rows], Peaks._make(field[rows] for field in peaks))
+    return values[:count], slopes[:count]
+
+
+@staged
+def _tangents(family: Family, origins: Array, peaks: Peaks) -> tuple[Array, Array]:
     return jax.vmap(
         lambda *where: jax.value_and_grad(value_at, 1)(family, *where),
         in_axes=(0 if origins.ndim == 2 else None, 0, 0, 0),

@@ -1,5 +1,6 @@
 """Tangent planes of g(., t)."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -194,29 +195,27 @@ def start_cuts(plan: Plan, x: Array) -> Cuts:
     return join(*groups, blank(plan.recent_cuts, groups[0]))
 
 
-@staged
 def _both_sides(family: Family, x: Array, peaks: Peaks) -> list[tuple[Array, Array, Array]]:
-    """For each side of the kink: a point on it, and the value and slope there."""
+    """For each side of the kink: points on it, and the values and slopes there."""
+    count, value, cuts = len(peaks.values), tangents(family, x, peaks)[0], []
+    sides = [_on_side(family, x, peaks, xp.full(count, side)) for side in (False, True)]
+    turn = sides[0][1] - sides[1][1]
+    squares = xp.einsum("ij,ij->i", turn, turn)
+    for (own, slope), sign in zip(sides, (1, -1), strict=True):
+        way = turn * xp.where(squares > 0, 2 * sign * (value - own) / squares, 0.0)[:, None]
+        # Under a negative weight the function is the lower of its sides, which are no cuts.
+        is_below = own <= value + ROUNDING * (xp.abs(value) + xp.abs(slope) @ xp.abs(x))
+        moved = own + xp.einsum("ij,ij->i", slope, way)
+        cuts.append((x + way, xp.where(is_below, moved, np.nan), slope))
+    return cuts
 
-    def at_point(member: Array, component: Array, t: Array) -> list[tuple[Array, Array, Array]]:
+
+@staged
+def _on_side(family: Family, x: Array, peaks: Peaks, is_second: Array) -> tuple[Array, Array]:
+    def value_at(x: Array, is_second: Array, member: Array, component: Array, t: Array) -> Array:
         function: Any = unlifted(family.member(member)[0])
-        size = function.program.inputs[0].size
+        own = x[: function.program.inputs[0].size]
+        values = kinks.evaluate(function, own, t, lambda _, two: xp.where(is_second, *two[::-1]))
+        return values[component]
 
-        def on_side(x: Array, side: Any) -> Array:
-            return kinks.evaluate(function, x[:size], t, lambda _, branches: branches[side])[
-                component
-            ]
-
-        sides = [jax.value_and_grad(on_side)(x, side) for side in (0, 1)]
-        value = function(x[:size], t)[component]
-        cuts = []
-        for (own, slope), (_, other) in (sides, sides[::-1]):
-            turn = slope - other
-            length = turn @ turn
-            way = turn * xp.where(length > 0, 2 * (value - own) / length, 0.0)
-            # Under a negative weight the function is the lower of its sides, which are no cuts.
-            is_below = own <= value + ROUNDING * (xp.abs(value) + xp.abs(slope) @ xp.abs(x))
-            cuts.append((x + way, xp.where(is_below, own + slope @ way, np.nan), slope))
-        return cuts
-
-    return jax.vmap(at_point)(*peaks[:3])
+    return jax.vmap(functools.partial(jax.value_and_grad(value_at), x))(is_second, *peaks[:3])
