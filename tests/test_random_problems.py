@@ -109,3 +109,7 @@ def test_the_bound_allows_for_the_uncertain_place_of_a_kink(seed, draws):
 
 def test_newtons_step_does_not_cross_a_bound_to_meet_an_equality():
     assert_last_draw_is_solved(Template("box", 5, "square", "abs", True), [9, 10], 14)
+
+
+def test_a_peak_that_the_coarse_grid_missed_does_not_narrow_the_trust_region():
+    assert_last_draw_is_solved(Template("ball", 4, "none", "exp", False), [11, 11], 24)

@@ -93,7 +93,9 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
         radius=control.radius,
     )
     cut_error = xp.where(is_finite, cut_error, np.inf)
-    is_aimless = is_serious & (actual < -noise) & (xp.abs(forecast.change) < noise)
+    # A cut that the center breaks too shows a peak that was missed there, and no fault of the step.
+    is_worse = (actual < -noise) & (cut_error > -noise)
+    is_aimless = is_serious & is_worse & (xp.abs(forecast.change) < noise)
     radius = next_radius(outcome, fraction * forecast.length, cut_error, is_aimless)
     outcome = outcome._replace(radius=radius)
     first = Outcome(
