@@ -121,7 +121,7 @@ class Reader:
 
     def _step(self, eqn: Equation, operands: tuple[Atom, ...], lifts: bool) -> Step:
         name, params = eqn.primitive.name, eqn.params
-        self.calls_python |= bool(eqn.effects) or "callback" in params
+        self.calls_python |= jaxprs.calls_python(eqn)
         options: Any = None
         if name == "jit" and params["name"] not in KEPT_WHOLE:
             options, parts = (), [params["jaxpr"]]

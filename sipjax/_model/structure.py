@@ -45,6 +45,9 @@ _STEERED = {
 _TURNS_OF_A_WHILE_LOOP = 100
 """A guess, since the jaxpr does not tell."""
 
+_ENTRIES_PER_CALLBACK = 1_000
+"""The least that a call into Python costs."""
+
 
 def shape_in_x(body: Body) -> Shape:
     """x is the first input."""
@@ -65,6 +68,7 @@ def cost(body: Body) -> int:
     for eqn in body.equations:
         turns = _TURNS_OF_A_WHILE_LOOP if eqn.primitive.name == "while" else 1
         total += eqn.params.get("length", turns) * sum(map(cost, jaxprs.bodies(eqn)))
+        total += _ENTRIES_PER_CALLBACK * jaxprs.calls_python(eqn)
         total += max((math.prod(getattr(v.aval, "shape", ())) for v in eqn.invars), default=1)
     return total
 

@@ -72,6 +72,10 @@ def callee(eqn: Equation) -> Body | None:
     return None if name is None else Body.of(eqn.params[name])
 
 
+def calls_python(eqn: Equation) -> bool:
+    return bool(eqn.effects) or "callback" in eqn.params
+
+
 def library_function(eqn: Equation) -> str | None:
     """The name of JAX's own function that an equation calls, if it does."""
     if eqn.primitive.name not in _CALLS:
