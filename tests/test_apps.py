@@ -169,12 +169,14 @@ def test_max_gain_removes_the_peak_between_bands():
 
 
 @pytest.mark.parametrize(
-    ("numtaps", "bands"), [(542, [0, 0.31, 0.4, 1]), (31, [0.2, 0.2001, 0.7, 0.7001])]
+    ("numtaps", "bands"),
+    [(542, [0, 0.31, 0.4, 1]), (542, [0, 0.3, 0.4, 1]), (31, [0.2, 0.2001, 0.7, 0.7001])],
 )
 def test_over_specified_designs_have_modest_taps(numtaps, bands):
     design = apps.fir(numtaps, bands, [1, 0], fs=2)
     assert ripple(design.taps, bands, [1, 0], fs=2) < 1e-8
     assert ripple(design.taps, [0, 1], [0], fs=2) < 2
+    assert design.result.stats.steps <= 25
 
 
 X = [71, 82, 50, 113, 153, 177, 394, 1239, 2070, 2662, 3516, 4000, 4954, 6314]

@@ -10,7 +10,7 @@ from sipjax._methods.exchange.bound import _least_correction
 from sipjax._methods.exchange.control import NEAR, Outcome, next_radius
 from sipjax._methods.exchange.cuts import start_cuts
 from sipjax._methods.exchange.plan import Plan
-from sipjax._methods.exchange.scaling import make_scaling
+from sipjax._methods.exchange.scaling import gram_factor, is_well_posed, make_scaling
 from sipjax._model.flat import flatten
 from sipjax._model.lifting import lift, lift_point
 from sipjax._oracle import line
@@ -163,3 +163,11 @@ def test_climbs_do_not_chase_the_rounding_of_a_long_sum(monkeypatch):
     monkeypatch.setattr(line, "_narrow", lambda *given: rounds.append(1) or narrow(*given))
     result = sip.apps.fir(301, [0, 0.2, 0.215, 0.5], [1, 0]).result
     assert 0 < len(rounds) <= 5 * result.stats.steps
+
+
+@pytest.mark.parametrize(("gap", "is_sound"), [(0.0, True), (0.005, True), (0.05, False)])
+def test_a_gap_between_bands_makes_waves_ill_posed(gap, is_sound):
+    f = np.append(np.linspace(0, 0.2, 400), np.linspace(0.2 + gap, 0.5, 600))
+    rows = np.cos(2 * np.pi * np.outer(f, np.arange(200)))
+    assert (np.linalg.cond(rows) < 1e4) == is_sound
+    assert is_well_posed(gram_factor(rows, np.ones(1000), np.zeros((200, 200)))) == is_sound

@@ -22,6 +22,9 @@ _RANK_TOLERANCE = 1e-13
 _WELL_POSED = 1e-2
 """If no pivot is less than this share of the largest, new coordinates would gain nothing."""
 
+_MOST_GROWTH = 1e8
+"""Of the trace of a Gram matrix's inverse. Past this, half of the digits are gone at the start."""
+
 
 class Scaling(NamedTuple):
     """A step is `units * z`, and a z of length one is a large step.
@@ -182,5 +185,7 @@ def gram_factor(rows: Array, weights: Array, hessian: Array) -> Array:
 
 
 def is_well_posed(factor: Array) -> Array:
-    pivots = xp.diag(factor) / xp.linalg.norm(factor, axis=1)
-    return xp.min(pivots) > _WELL_POSED
+    """Pivots can hide a weak direction, as of waves on bands with a gap. A solve shows it."""
+    lengths = xp.linalg.norm(factor, axis=1)
+    probe = xp.solve_lower(factor, lengths * np.random.default_rng(0).normal(size=len(factor)))
+    return (xp.min(xp.diag(factor) / lengths) > _WELL_POSED) & (probe @ probe < _MOST_GROWTH)
