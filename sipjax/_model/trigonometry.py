@@ -43,10 +43,17 @@ def _shifted_sine(x: Array, quarter_turns: int) -> Array:
     rest = jnp.clip(rest, -1.0, 1.0)
     turns += quarter_turns
     quadrant = turns - 4 * jnp.floor(turns / 4)
-    is_odd, square = (quadrant == 1) | (quadrant == 3), rest * rest
-    series = jnp.zeros_like(x)
+    square = rest * rest
+    # Choosing between the coefficients would be less work, but XLA stores each choice as an array.
+    wave = jnp.where(
+        (quadrant == 1) | (quadrant == 3), 1 + _series(square, 0), rest + rest * _series(square, 1)
+    )
+    return jnp.where(quadrant < 2, wave, -wave)
+
+
+def _series(square: Array, power: int) -> Array:
+    """Taylor's series of cos x (power 0) or of sin x / x (power 1), without its leading 1."""
+    total = jnp.zeros_like(square)
     for k in range(8, 0, -1):
-        term = jnp.where(is_odd, 1 / math.factorial(2 * k), 1 / math.factorial(2 * k + 1))
-        series = square * (series + (-1) ** k * term)
-    lead = jnp.where(is_odd, 1.0, rest)
-    return jnp.where(quadrant < 2, 1.0, -1.0) * (lead + lead * series)
+        total = square * (total + (-1) ** k / math.factorial(2 * k + power))
+    return total

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,11 @@ class Grid:
         if not self.is_lattice:
             # The counts differ, so the two samples are different stretches of one sequence.
             return spread(index[..., None] + count, self.dimension)
-        return node(xp.stack(self._digits(index, count), axis=-1), count)
+        digits = []
+        for _ in range(self.dimension - 1):
+            index, digit = xp.divide_whole(index, count)
+            digits.append(digit)
+        return node(xp.stack([*digits, index], axis=-1), count)
 
     def local_maxima(self, values: Array, count: Array) -> Array:
         """Mark the points of each row from which to climb. A plateau gets one mark."""
@@ -78,41 +83,41 @@ class Grid:
             best = 1 + xp.argmax(blocks[..., 1:], axis=2, keepdims=True)
             marks = (xp.arange(_RUN) == 0) | (xp.arange(_RUN) == best)
             return marks.reshape(values.shape) & (values > -xp.inf)
-        nearby, rises = values, values > -xp.inf
-        reach = self.fine ** (self.dimension - 1)
-        margin = np.zeros((len(values), reach))
 
-        def shifted(array: Array, offset: Array | int, inside: Array) -> Array:
-            padded = xp.concatenate([margin, array, margin], axis=1)
-            moved = xp.window(padded, reach + offset, self.capacity, 1)
-            return xp.where(inside, moved, -xp.inf)
+        def on_lattice(count: int) -> Array:
+            shape, size = (len(values), *[count] * self.dimension), self.size(count)
+            marks = _lattice_maxima(values[:, :size].reshape(shape), count == self.fine)
+            unused = np.zeros((len(values), self.capacity - size), bool)
+            return xp.concatenate([marks.reshape(-1, size), unused], axis=1)
 
-        crests, drop = xp.zeros(values.shape, np.int32), xp.zeros_like(values)
-        digits = self._digits(xp.arange(self.capacity, dtype=np.int32), count)
-        for axis, digit in enumerate(digits):
-            stride = count**axis if axis else 1
-            sides = [(-stride, digit > 0), (stride, digit < count - 1)]
-            before, after = (shifted(values, *side) for side in sides)
-            rises &= values > before
-            crests += (values > before) & (values >= after)
-            for other in (before, after):
-                drop = xp.maximum(drop, xp.where(other > -xp.inf, values - other, 0.0))
-            nearby = functools.reduce(
-                xp.maximum, [shifted(nearby, *side) for side in sides], nearby
-            )
-        is_peak = rises & (values >= nearby)
-        if self.dimension == 1:
-            return is_peak
-        # A lattice cuts across a narrow ridge at uneven heights, which can hide a summit on it.
-        on_high_ridge = (crests >= self.dimension - 1) & (values + drop / 2 > xp.max(values))
-        return is_peak | (on_high_ridge & (count == self.fine))
+        return xp.update_if(
+            count == self.fine, lambda: on_lattice(self.fine), on_lattice(self.coarse)
+        )
 
-    def _digits(self, index: Array, count: Array) -> list[Array]:
-        digits = []
-        for _ in range(self.dimension - 1):
-            index, digit = xp.divide_whole(index, count)
-            digits.append(digit)
-        return [*digits, index]
+
+def _lattice_maxima(values: Array, with_ridges: bool) -> Array:
+    """The first axis is the function, and the others are those of the lattice."""
+
+    def neighbours(array: Array, axis: int) -> tuple[Array, Array]:
+        leading = (slice(None),) * axis
+        edge = xp.full_like(array[*leading, :1], -xp.inf)
+        padded = xp.concatenate([edge, array, edge], axis=axis)
+        return padded[*leading, :-2], padded[*leading, 2:]
+
+    sides = [neighbours(values, axis) for axis in range(1, values.ndim)]
+    crests = [(values > before) & (values >= after) for before, after in sides]
+    if len(sides) == 1:
+        return crests[0]
+    nearby = values
+    for axis in range(1, values.ndim):
+        nearby = functools.reduce(xp.maximum, neighbours(nearby, axis), nearby)
+    is_peak = functools.reduce(operator.and_, crests, values >= nearby)
+    if not with_ridges:
+        return is_peak
+    # A lattice cuts across a narrow ridge at uneven heights, which can hide a summit on it.
+    drops = [xp.where(other > -xp.inf, values - other, 0.0) for side in sides for other in side]
+    is_high = values + functools.reduce(xp.maximum, drops, 0.0) / 2 > xp.max(values)
+    return is_peak | (is_high & (sum(crest.astype(np.int32) for crest in crests) >= len(sides) - 1))
 
 
 def node(index: Array, count: Array) -> Array:

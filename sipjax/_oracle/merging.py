@@ -53,7 +53,8 @@ def climb_samples(
     slots = xp.arange(len(both.values))
 
     def merge(peaks: Peaks, is_finished: Array, rounds: Array) -> _Climbs:
-        has_met = _has_met(family, x, peaks, is_finished, tol)
+        heights, summits = xp.top_k(xp.where(is_finished, peaks.values, -xp.inf), keep + count)
+        has_met = _has_met(family, x, peaks, summits, heights > -xp.inf, tol)
         values = xp.where(has_met, -xp.inf, peaks.values)
         return _Climbs(peaks._replace(values=values), is_finished, rounds)
 
@@ -76,23 +77,30 @@ def climb_samples(
     return jax.tree.map(lambda field: field[chosen], last.peaks)._replace(values=values)
 
 
-def distances_to_higher(peaks: Peaks, s: Array) -> Array:
-    """From each point to each higher one of its function, and inf to the others."""
-    values, order, lengths = peaks.values, np.arange(len(s)), xp.sum(s * s, axis=1)
-    is_higher = (values[:, None] < values) | (
-        (values[:, None] == values) & (order[:, None] > order)
+def squares_to_higher(peaks: Peaks, s: Array, others: Array | slice = slice(None)) -> Array:
+    """The squared distance from each point to each of the `others`.
+
+    It is inf unless that one is a higher point of the same function.
+    """
+    values, order, lengths = peaks.values, xp.arange(len(s)), xp.sum(s * s, axis=1)
+    is_higher = (values[:, None] < values[others]) | (
+        (values[:, None] == values[others]) & (order[:, None] > order[others])
     )
-    is_higher &= peaks.member[:, None] == peaks.member
-    is_higher &= peaks.component[:, None] == peaks.component
-    squares = xp.maximum(lengths[:, None] + lengths - 2 * s @ s.T, 0.0)
-    return xp.where(is_higher, xp.sqrt(squares), xp.inf)
+    is_higher &= peaks.member[:, None] == peaks.member[others]
+    is_higher &= peaks.component[:, None] == peaks.component[others]
+    return xp.where(is_higher, lengths[:, None] + lengths[others] - 2 * s @ s[others].T, xp.inf)
 
 
 @staged
-def _has_met(family: Family, x: Array, peaks: Peaks, is_finished: Array, tol: Array) -> Array:
-    """Whether g rises, and is concave, all the way to the nearest higher peak that is finished."""
+def _has_met(
+    family: Family, x: Array, peaks: Peaks, summits: Array, is_finished: Array, tol: Array
+) -> Array:
+    """Whether g rises, and is concave, all the way to the nearest higher of the `summits`.
+
+    Those are rows of `peaks`, and count where `is_finished`.
+    """
     s = jax.vmap(lambda peak: family.member(peak.member)[1]._locate(peak.points))(peaks)
-    distances = jnp.where(is_finished, distances_to_higher(peaks, s), np.inf)
+    squares = jnp.where(is_finished, squares_to_higher(peaks, s, summits), np.inf)
 
     def is_one_hill(peak: Peaks, start: Array, end: Array) -> Array:
         height, region = terrain(family, x, peak)
@@ -102,9 +110,9 @@ def _has_met(family: Family, x: Array, peaks: Peaks, is_finished: Array, tol: Ar
         is_concave = rises[1:] <= (rises[:-1] + slack) * (lengths[1:] / lengths[:-1])
         return jnp.all(rises >= -slack) & jnp.all(is_concave)
 
-    nearest = jnp.min(distances, axis=1)
-    is_joined = jax.vmap(is_one_hill)(peaks, s, s[jnp.argmin(distances, axis=1)])
-    return (nearest < SAME_PLACE) | (is_joined & (nearest < np.inf))
+    nearest = jnp.min(squares, axis=1)
+    is_joined = jax.vmap(is_one_hill)(peaks, s, s[summits[jnp.argmin(squares, axis=1)]])
+    return (nearest < SAME_PLACE**2) | (is_joined & (nearest < np.inf))
 
 
 def _approach(family: Family, x: Array, starts: Peaks, are_seeds: Array) -> Peaks:
@@ -173,6 +181,11 @@ def _follow_slopes(
     firsts = jax.vmap(begin)(starts)
     is_alike = (starts.member == starts.member[0]) & (starts.component == starts.component[0])
     is_alike &= jnp.isfinite(firsts.value + jnp.sum(firsts.slope, axis=1))
-    ordered = jnp.sort(jnp.where(is_alike[:, None], firsts.slope, np.inf), axis=0)
-    trends = jnp.where((is_levelled & is_alike)[:, None], ordered[jnp.sum(is_alike) // 2], 0.0)
+
+    def median() -> Array:
+        ordered = jnp.sort(jnp.where(is_alike[:, None], firsts.slope, np.inf), axis=0)
+        return ordered[jnp.sum(is_alike) // 2]
+
+    trend = xp.update_if(jnp.any(is_levelled), median, firsts.slope[0])
+    trends = jnp.where((is_levelled & is_alike)[:, None], trend, 0.0)
     return jax.vmap(walk)(starts, firsts, trends)

@@ -1,5 +1,6 @@
 """The highest peaks of a family of constraints at one x."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from .closed_form import highest_terms
 from .evaluation import Peaks, nan_as_inf, peak_values, repeated
 from .grid import Grid, node, points_at, scan, spread
 from .line import Accuracy, climb_line
-from .merging import SAME_PLACE, climb_samples, distances_to_higher
+from .merging import SAME_PLACE, climb_samples, squares_to_higher
 from .region import climb_regions
 
 _LEVELS = 2.0**42
@@ -53,10 +54,9 @@ def search(
     values = scan(family, x, grid, count)
     if grid.dimension == 0:
         return _best_of_blocks(family, grid, values, count)
-    size = xp.max(xp.where(xp.isfinite(values), xp.abs(values), 0.0))
-    default = 1e-14 * xp.minimum(size, 100 + xp.abs(xp.max(values)))
-    tol = default if tol is None else xp.where(xp.isnan(tol), default, tol)
-    accuracy = Accuracy(xp.asarray(tol), relative_tol, noise)
+    tol = xp.asarray(np.nan if tol is None else tol, float)
+    tol = xp.update_if(xp.isnan(tol), functools.partial(_rounding_level, values), tol)
+    accuracy = Accuracy(tol, relative_tol, noise)
     if isinstance(family.example_set, Unbounded):
         # A tail that has settled would otherwise have a peak at every rounding error.
         mantissas, exponents = xp.frexp(values)
@@ -84,6 +84,11 @@ def search(
     start = xp.int32(0 if seeds is None else -batch)
     first = start, no_peaks(family, grid)
     return xp.while_loop(lambda state: state[0] < maxima, climb_batch, first)[1]
+
+
+def _rounding_level(values: Array) -> Array:
+    size = xp.max(xp.where(xp.isfinite(values), xp.abs(values), 0.0))
+    return 1e-14 * xp.minimum(size, 100 + xp.abs(xp.max(values)))
 
 
 def sample(family: Family, grid: Grid, order: np.ndarray, count: int) -> Peaks:
@@ -197,6 +202,6 @@ def _highest(family: Family, old: Peaks, new: Peaks, may_repeat: bool) -> Peaks:
 
 
 def _without_repeats(family: Family, peaks: Peaks) -> Peaks:
-    distances = distances_to_higher(peaks, _locate(family, peaks.member, peaks.points))
-    is_repeat = xp.min(distances, axis=1) < SAME_PLACE
+    squares = squares_to_higher(peaks, _locate(family, peaks.member, peaks.points))
+    is_repeat = xp.min(squares, axis=1) < SAME_PLACE**2
     return peaks._replace(values=xp.where(is_repeat, -xp.inf, peaks.values))

@@ -14,7 +14,6 @@ _MOST_PAIRS = 2**16
 
 stop_gradient = lax.stop_gradient
 rsqrt = lax.rsqrt
-top_k = lax.top_k
 eigh = jnp.linalg.eigh
 
 
@@ -56,8 +55,10 @@ def select(flag: Array, chosen: Any, other: Any) -> Any:
 
 def divide_whole(numbers: Array, divisor: Any) -> tuple[Array, Array]:
     """Quotient and remainder of integers that are not negative."""
-    divisor = jnp.asarray(divisor, numbers.dtype)
-    return lax.div(jnp.asarray(numbers), divisor), lax.rem(jnp.asarray(numbers), divisor)
+    # Integer division does not vectorize. The half keeps rounding from crossing a whole number.
+    inverse = 1 / jnp.asarray(divisor, float)
+    quotient = ((jnp.asarray(numbers, float) + 0.5) * inverse).astype(numbers.dtype)
+    return quotient, numbers - quotient * jnp.asarray(divisor, numbers.dtype)
 
 
 def window(array: Array, start: Array, length: int, axis: int) -> Array:
@@ -67,6 +68,11 @@ def window(array: Array, start: Array, length: int, axis: int) -> Array:
 def with_window(array: Array, start: Array, values: Array, axis: int) -> Array:
     """`array` may be overwritten, so the caller must own it and use only what is returned."""
     return lax.dynamic_update_slice_in_dim(array, values, start, axis, allow_negative_indices=False)
+
+
+def top_k(array: Array, count: int) -> tuple[Array, Array]:
+    # XLA sorts the whole array if a slice of the result gets merged into it.
+    return lax.optimization_barrier(tuple(lax.top_k(array, count)))
 
 
 def find(marks: Array) -> tuple[Array, Callable[[Array], Array]]:
