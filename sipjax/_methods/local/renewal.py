@@ -1,6 +1,5 @@
 """Without convexity a cut holds only near its origin, so each is made again at the center."""
 
-import numpy as np
 from jax import Array
 
 from ..._run import xp
@@ -24,8 +23,7 @@ def renew(task: Task, old: State, center: Point, leaving: Cuts) -> tuple[Cuts, C
         fresh = remade(plan, part, fresh, center.x, everywhere)
     is_made = xp.all(fresh.origin == center.x, axis=1) & (fresh.tag != EMPTY)
     is_kept = is_made & old.started & _lies_across_kink(old, center.x, cuts, fresh)
-    order = np.arange(len(cuts)) + len(cuts) * is_kept
-    cuts = join(fresh.only(is_made), cuts)[order]
+    cuts = Cuts(xp.where(is_kept[:, None], cuts.table, fresh.only(is_made).table), cuts.size)
     return cuts[: len(old.pool)], cuts[len(old.pool) :]
 
 
