@@ -68,7 +68,9 @@ def test_maximum_is_exact(name):
 
 
 def test_smooth_peak_is_located_beyond_the_precision_of_its_values():
-    assert maximum(sip.Interval(0, 3), lambda t: t * jnp.exp(-t))[1] == pytest.approx(1, abs=1e-8)
+    for hi in np.linspace(2, 4, 41):
+        place = maximum(sip.Interval(0, hi), lambda t: t * jnp.exp(-t))[1]
+        assert place == pytest.approx(1, abs=1e-8)
 
 
 def test_nan_wins_the_maximum():

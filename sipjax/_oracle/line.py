@@ -16,6 +16,8 @@ from .._run import xp
 _MAX_ROUNDS = 120
 _INSET = 1 / 64
 """Of the bracket. A guess nearer to an end would leave the other end, and its error, in place."""
+_CONTRACTION = 1 / 4
+"""On a flat top Newton's steps shrink by a third or less, and bisection is the quicker."""
 _HALF_ULP = 0.6 * float(np.finfo(float).eps)
 
 
@@ -39,7 +41,10 @@ class _End(NamedTuple):
 
 
 class _Bracket(NamedTuple):
-    """left.t <= best <= right.t. Once a peak is settled, `spacing` is 0 and `guess` is the peak."""
+    """left.t <= best <= right.t. Once a peak is settled, `spacing` is 0 and `guess` is the peak.
+
+    `stride` is the distance from the last guess.
+    """
 
     left: _End
     right: _End
@@ -47,6 +52,7 @@ class _Bracket(NamedTuple):
     best_value: Array
     guess: Array
     spacing: Array
+    stride: Array
 
 
 def climb_line(
@@ -77,7 +83,7 @@ def climb_line(
     def is_open(state: tuple[Array, _Bracket]) -> Array:
         return (state[0] < _MAX_ROUNDS) & (xp.max(state[1].spacing) > 0)
 
-    first = _Bracket(*ends, start, low, start, spacing)
+    first = _Bracket(*ends, start, low, start, spacing, spacing)
     last = xp.while_loop(is_open, step, (xp.int32(0), first))[1]
     return last.guess, xp.where(wanted, last.best_value, -xp.inf)
 
@@ -102,9 +108,10 @@ def _narrow(
     sharpness = 2 * (rise - fall) / (points[2] - points[0])
     vertex = (points[0] + points[1]) / 2 + rise / sharpness
     meeting = left.t + (right.value - left.value - right.slope * width) / (left.slope - right.slope)
-    # Every fourth round bisects, so the bracket shrinks whatever the function does.
+    # Every fourth round bisects, so that the bracket shrinks, unless Newton's steps do (Brent).
     free = (rounds & 3) != 3
-    is_smooth = (sharpness > 0) & (vertex > left.t) & (vertex < right.t) & (free | on_top)
+    is_closing = on_top | (xp.abs(vertex - old.guess) < _CONTRACTION * old.stride)
+    is_smooth = (sharpness > 0) & (vertex > left.t) & (vertex < right.t) & (free | is_closing)
     inset = xp.clip(meeting, left.t + _INSET * width, right.t - _INSET * width)
     is_kink = free & (xp.abs(meeting - inset) < 2 * _INSET * width)
     guess = xp.where(is_smooth, vertex, xp.where(is_kink, inset, (left.t + right.t) / 2))
@@ -124,7 +131,7 @@ def _narrow(
     guess = xp.where(settled, xp.where(is_flat & is_smooth & on_top, vertex, best), guess)
     spacing = xp.where(settled | (old.spacing == 0), 0.0, xp.maximum(spacing, resolution))
     guess = xp.where(old.spacing > 0, guess, old.guess)
-    return _Bracket(left, right, best, best_value, guess, spacing)
+    return _Bracket(left, right, best, best_value, guess, spacing, xp.abs(guess - old.guess))
 
 
 def _nearest_end(old: _End, points: Array, values: Array, slopes: tuple, outside: Array) -> _End:
