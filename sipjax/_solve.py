@@ -27,7 +27,6 @@ from ._model.status import Reason, Verdict, is_success
 from ._oracle import plan_grid
 from ._run import eager, is_traced, portable, running, staged, xp
 from ._run.jaxprs import is_staging
-from ._run.namespace import is_on_jax
 from ._run.pieces import as_one_call, to_device
 from ._run.translate import as_host
 from ._settings import Method, Settings
@@ -110,11 +109,13 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
 
 
 def solve_member(flat: Flat, x0: Floats, settings: Settings) -> Result:
-    """A traceable solve as part of a larger piece."""
-    tol, static = np.asarray(settings.tol), _static(flat, settings)
-    if is_on_jax():
-        return _differentiable(flat, x0, tol, **static)
-    return confirmed(flat, _in_turn(flat, x0, tol, **static)[0])
+    """A traceable solve as part of a larger piece, which is not differentiated."""
+    return _confirmed_answer(flat, x0, np.asarray(settings.tol), **_static(flat, settings))[0]
+
+
+def _confirmed_answer(flat: Flat, x0: Floats, tol: Any, **static: Any) -> tuple[Result, Solution]:
+    result, solution = _in_turn(flat, x0, tol, **static)
+    return confirmed(flat, result), solution
 
 
 def _in_turn(flat: Flat, x0: Floats, tol: Any, **static: Any) -> tuple[Result, Solution]:
@@ -186,8 +187,8 @@ def _whole(*given: Any, keeps_solution: bool, **static: Any) -> tuple[Result, So
 
 @staged
 def _differentiable(flat: Flat, x0: Array, tol: Array, **static: Any) -> Result:
-    result, solution = _in_turn(*lax.stop_gradient((flat, x0, tol)), **static)
-    result = confirmed(lax.stop_gradient(flat), result)
+    run = xp.taking_turns(functools.partial(_confirmed_answer, **static))
+    result, solution = run(*lax.stop_gradient((flat, x0, tol)))
     return _with_derivatives(
         flat, result, solution, static["options"], lambda rule, value, *rest: rule(value, *rest)
     )

@@ -43,6 +43,16 @@ def for_each(function: Callable[..., Any], *rows: Any) -> Any:
     return jax.vmap(function)(*rows)
 
 
+def taking_turns(function: Callable[..., Any]) -> Callable[..., Any]:
+    """On a CPU, `vmap` of the result gives each member only its own steps, one after another.
+
+    In lockstep every member would take both sides of each branch, and the slowest one's steps.
+    """
+    if jax.default_backend() != "cpu":
+        return function
+    return jax.custom_batching.sequential_vmap(jax.jit(function))
+
+
 def by_blocks(function: Callable[[Array], Any], *matrices: Array) -> Any:
     """Of the stacked matrices, for a function that treats each row alone."""
     return function(jnp.concatenate(matrices))

@@ -63,6 +63,10 @@ def for_each(function: Callable[..., Any], *rows: Any) -> Any:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
+def taking_turns(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
+
+
 def by_blocks(function: Callable[[np.ndarray], Any], *matrices: np.ndarray) -> Any:
     count, length = builtins.sum(map(len, matrices)), -(-_BLOCK_ENTRIES // matrices[0].shape[1])
     if count <= 2 * length:

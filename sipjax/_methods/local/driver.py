@@ -50,7 +50,7 @@ def solve_local(
         error = xp.max(xp.append(xp.where(residual <= tol, 0.0, residual), result.max_violation))
         return (result, solution), xp.where(xp.isfinite(result.fun), error, np.nan)
 
-    found, errors = xp.for_each(with_error, spread_starts(flat, x0, options))
+    found, errors = xp.for_each(xp.taking_turns(with_error), spread_starts(flat, x0, options))
     best = best_of(found[0], errors)
     return jax.tree.map(lambda leaf: leaf[best], found)
 
