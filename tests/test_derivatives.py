@@ -169,7 +169,7 @@ def test_failures_give_nan_and_degenerate_solutions_stay_finite():
 
 def test_grad_of_vmap_of_jit():
     p = jnp.array([[2.0, 9.0], [3.0, 9.0]])
-    slopes = jax.grad(lambda p: jax.vmap(jax.jit(capped))(p).fun.sum())(p)
+    slopes = traced(jax.grad(lambda p: jax.vmap(jax.jit(capped))(p).fun.sum()))(p)
     assert_close(slopes, [[4, 0], [6, 0]])
 
 

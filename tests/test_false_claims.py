@@ -32,7 +32,7 @@ def test_no_bound_is_claimed_across_a_pole(start):
         return jnp.abs(jnp.exp(t) - (x[0] + x[1] * t) / (1 + x[2] * t)) - x[3]
 
     problem = Problem(lambda x: x[3], [ForAll(UNIT, error)])
-    result = sip.solve(problem, np.array([0, 0, start, 0]))
+    result = sip.solve(problem, np.array([0, 0, start, 0]), compile=False)
     assert result.lower_bound <= 0.0042954654
 
 

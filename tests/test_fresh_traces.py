@@ -83,10 +83,8 @@ READERS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("name", "compile"), [*((name, False) for name in READERS), ("getattr", True)]
-)
-def test_a_change_is_seen_however_it_is_read(name, compile, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", READERS)
+def test_a_change_is_seen_however_it_is_read(name, tmp_path, monkeypatch):
     read, args = READERS[name]
     problem = sip.Problem(lambda x, *_: x, [sip.ForAll(UNIT, lambda x, t, *p: read(*p) * t - x)])
     monkeypatch.chdir(tmp_path)
@@ -94,9 +92,25 @@ def test_a_change_is_seen_however_it_is_read(name, compile, tmp_path, monkeypatc
         settings.level = level_of.level = LEVELS[1] = level
         np.save("level.npy", level)
         monkeypatch.setenv("LEVEL_OF_A_USER", str(level))
-        result = sip.solve(problem, 0.0, args=args, compile=compile)
+        result = sip.solve(problem, 0.0, args=args, compile=False)
         assert float(result.fun) == pytest.approx(level, rel=1e-8)
         assert sip.certify(problem, 1.5, args=args).proved == (level == 1)
+
+
+def test_compiled_code_sees_new_values_and_compiles_nothing(compilations):
+    def solve(level, height, hi, shift, tol):
+        def g(x, t, shift):
+            return getattr(settings, "lev" + "el") * height * t + shift - x
+
+        settings.level = level
+        problem = sip.Problem(lambda x, shift: x.sum(), [sip.ForAll(sip.Interval(0, hi), g)])
+        return sip.solve(problem, np.full(2, hi), args=(shift,), tol=tol, compile=True)
+
+    assert solve(1.0, 1.0, 1.0, 1.0, None).fun == pytest.approx(4, rel=1e-8)
+    compilations.clear()
+    result = solve(2.0, 3.0, 2.0, 5.0, 1e-6)
+    assert not compilations
+    assert result.fun == pytest.approx(34, rel=1e-6)
 
 
 def test_a_function_that_reads_only_safe_things_is_traced_once_but_for_proofs(monkeypatch):

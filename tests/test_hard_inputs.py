@@ -17,7 +17,7 @@ UNIT = Interval(0, 1)
 
 
 def solved(problem, x0, value, args=(), tol=1e-8):
-    result = sip.solve(problem, x0, args=args)
+    result = sip.solve(problem, x0, args=args, compile=False)
     assert result.success, result.message
     assert abs(result.fun - value) <= tol * max(1, abs(value))
     assert dense_violation(problem, result.x, args) <= 0
@@ -355,7 +355,7 @@ def test_slow_steps_down_a_faint_slope_are_not_taken_for_the_optimum():
     for start in (-1e2, -1e4, -1e6):
         for a in np.linspace(0.1, 0.9, 5):
             solved(direct, np.array([start, 0]), 1.0, args=(a,))
-            result = sip.solve(lifted, np.array([start, 0, 0]), args=(a,))
+            result = sip.solve(lifted, np.array([start, 0, 0]), args=(a,), compile=False)
             assert result.lower_bound <= 1 + 1e-9
             assert not result.success or result.fun <= 1 + 1e-8
 

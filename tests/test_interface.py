@@ -141,19 +141,6 @@ def test_a_pytree_with_every_kind_of_constraint():
     assert pickle.loads(pickle.dumps(result)).message == result.message
 
 
-def test_new_values_compile_nothing(compilations):
-    def solve(height, hi, shift, tol):
-        above = ForAll(Interval(0, hi), lambda x, t, shift: height * t + shift - x)
-        problem = Problem(lambda x, shift: x.sum(), [above])
-        return sip.solve(problem, np.full(2, hi), args=(shift,), tol=tol, compile=True)
-
-    solve(1.0, 1.0, 1.0, None)
-    compilations.clear()
-    result = solve(3.0, 2.0, 5.0, 1e-6)
-    assert not compilations
-    assert result.fun == pytest.approx(22, rel=1e-6)
-
-
 def test_vmap_over_problems_under_jit_keeps_members_apart():
     def build(hi, height, cap):
         return Problem(total, [ForAll(Interval(0, hi), floor)], bounds=(None, cap)), height

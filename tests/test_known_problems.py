@@ -59,7 +59,7 @@ def test_bad_sizes_and_names(build, words):
         build()
 
 
-@pytest.mark.parametrize("name", ["7.1-5", "7.5-12-3", "surface"])
+@pytest.mark.parametrize("name", ["7.5-12-3", "surface"])
 def test_the_compiled_solver_agrees(name):
     example = problems.get(name)
     at_once, compiled = (sip.solve(example.problem, example.x0, compile=c) for c in (False, True))

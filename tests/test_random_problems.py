@@ -21,7 +21,7 @@ TEMPLATES = [
 def assert_last_draw_is_solved(template, seed, draws):
     rng = np.random.default_rng(seed)
     data = [template.draw(rng, 6) for _ in range(draws)][-1]
-    result = sip.solve(template.problem(data), data["x0"])
+    result = sip.solve(template.problem(data), data["x0"], compile=False)
     assert result.success
     assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
     assert template.bound_fault(data, result.lower_bound) is None
@@ -29,7 +29,7 @@ def assert_last_draw_is_solved(template, seed, draws):
 
 @pytest.mark.parametrize("template", TEMPLATES, ids=str)
 def test_planted_optima_are_found_and_survive_a_dense_check(template):
-    for data, result in zip(*template.solve_many(seed=1, count=8, units=6), strict=True):
+    for data, result in zip(*template.solve_many(1, 8, 6, compile=False), strict=True):
         assert result.success, result.message
         assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
         assert template.bound_fault(data, result.lower_bound) is None
@@ -49,7 +49,8 @@ def test_both_ways_find_the_planted_optima(template):
 @pytest.mark.parametrize("max_steps", [1, 2, 4, 7])
 def test_a_solve_that_is_cut_short_has_no_false_bound(max_steps):
     for template in (TEMPLATES[1], *TEMPLATES[3:]):
-        for data, result in zip(*template.solve_many(2, 3, 6, max_steps=max_steps), strict=True):
+        solved = template.solve_many(2, 3, 6, max_steps=max_steps, compile=False)
+        for data, result in zip(*solved, strict=True):
             assert template.bound_fault(data, result.lower_bound) is None
 
 
