@@ -73,11 +73,41 @@ def make_rows(plan: Plan, groups: Sequence[Cuts], x: Array, fun: Array, scaling:
     return Rows._make(map(xp.concatenate, zip(rows, bounds, strict=True)))
 
 
+class Curvature(NamedTuple):
+    """The matrix `dense + roots.T @ roots`.
+
+    Peaks of a tiny ripple have huge roots. The rounding of that product would then bar the
+    directions that hardly move them, so it is formed only in the coordinates where it is used.
+    """
+
+    dense: Array
+    roots: Array
+
+    @classmethod
+    def of(cls, dense: Array) -> "Curvature":
+        return cls(dense, dense[:0])
+
+    def matrix(self, basis: Array | None = None) -> Array:
+        dense, roots = self.dense, self.roots
+        if basis is not None:
+            dense, roots = basis.T @ _raised(dense) @ basis, roots @ basis
+        return _raised(dense + xp.weighted_gram(roots, np.ones(len(roots))))
+
+    def along(self, z: Array) -> Array:
+        return z @ self.dense @ z + xp.sum((self.roots @ z) ** 2)
+
+
+def _raised(matrix: Array) -> Array:
+    """Raising the diagonal by its rounding error keeps a matrix positive in any coordinates."""
+    return matrix * (1 + len(matrix) * ROUNDING * np.eye(len(matrix)))
+
+
 class Model(NamedTuple):
     """After the `restoration` of the equalities, which has this `cost`, z changes the objective by
     `slope @ z`, or as its rows say.
 
-    The Hessian is `in_x + of_peaks`. `rate` is about how much the objective changes over one unit.
+    The Hessian is `in_x`, and `of_peaks` are the roots of what the peaks add by moving. `rate` is
+    about how much the objective changes over one unit.
     `violation` is the center's distance, in units, from its farthest row and from the equalities.
     `is_touched` marks the peaks and bounds that a warm start lies on.
     """
@@ -92,6 +122,10 @@ class Model(NamedTuple):
     violation: Array
     scaling: Scaling
     is_touched: Any = False
+
+    @property
+    def hessian(self) -> Array:
+        return self.in_x + xp.weighted_gram(self.of_peaks, np.ones(len(self.of_peaks)))
 
 
 def make_model(plan: Plan, state: Any, control: Control) -> Model:
@@ -128,7 +162,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
         cost=slope @ restoration,
         slope=scaling.slopes(slope),
         in_x=in_x,
-        of_peaks=curvature_of_peaks(center.bends, [weights[p.slots] for p in plan.parts], scaling),
+        of_peaks=roots_of_peaks(center.bends, [weights[p.slots] for p in plan.parts], scaling),
         rate=state.rate,
         violation=violation,
         scaling=scaling,
@@ -159,12 +193,10 @@ def _curvature_in_x(plan: Plan, center: Point, weights: Array, scaling: Scaling)
     return xp.update_if(~is_convex, convex_part, scaled) * lengths * lengths[:, None]
 
 
-def curvature_of_peaks(bends: Sequence[Bends], weights: Sequence[Array], scaling: Scaling) -> Array:
-    """What peaks add to that Hessian by moving. Both sequences have an entry for each part."""
-    size = len(scaling.units)
-    total = xp.zeros((size, size))
-    for own, weight in zip(bends, weights, strict=True):
-        if axes := own.factors.shape[1]:
-            factors = scaling.slopes(own.factors.reshape(-1, size))
-            total = total + xp.weighted_gram(factors, xp.repeat(weight, axes))
-    return total
+def roots_of_peaks(bends: Sequence[Bends], weights: Sequence[Array], scaling: Scaling) -> Array:
+    """A row for each axis of each peak. Both sequences have an entry for each part."""
+    roots = [
+        (own.factors * xp.sqrt(weight)[:, None, None]).reshape(-1, len(scaling.units))
+        for own, weight in zip(bends, weights, strict=True)
+    ]
+    return scaling.slopes(xp.concatenate(roots))

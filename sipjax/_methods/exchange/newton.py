@@ -12,7 +12,7 @@ from ..._run import xp
 from .bound import REACH
 from .control import MAX_FORCE, Control
 from .cuts import EPS, HUGE
-from .model import Model
+from .model import Curvature, Model
 from .pool import Duals
 from .scaling import gram_factor, is_well_posed
 
@@ -42,6 +42,7 @@ SOFTNESS = 0.02
 
 def solve_qp(
     qp: QP,
+    curvature: Curvature,
     model: Model,
     control: Control,
     guess: Duals,
@@ -52,8 +53,9 @@ def solve_qp(
 ) -> tuple[QPSolution, Array]:
     """The solution, and whether Newton's step gave it. That is tried if the guess `is_good`.
 
-    For a linear minimax problem, `peaks` says how many of the first rows are the center's.
-    `margins` are those of the rows, where they are not all the control's.
+    `curvature` is the QP's Hessian. For a linear minimax problem, `peaks` says how many of the
+    first rows are the center's. `margins` are those of the rows, where they are not all the
+    control's.
     """
     room = xp.maximum(model.violation, control.margin if margins is None else margins)
     untried = QPSolution.none(qp), xp.array(False)
@@ -61,7 +63,7 @@ def solve_qp(
         is_good, lambda: _newton(qp, model, control, guess, peaks, room), untried
     )
     found = xp.update_if(
-        ~is_newton, lambda: _interior(qp, model, control, guess, force, peaks > 0), tried
+        ~is_newton, lambda: _interior(qp, curvature, model, control, guess, force, peaks > 0), tried
     )
     iterations = found.iterations + xp.where(is_newton, 0, tried.iterations)
     return found._replace(iterations=iterations), is_newton
@@ -109,7 +111,13 @@ def _newton(
 
 
 def _interior(
-    qp: QP, model: Model, control: Control, guess: Duals, force: Array, may_fit: bool
+    qp: QP,
+    curvature: Curvature,
+    model: Model,
+    control: Control,
+    guess: Duals,
+    force: Array,
+    may_fit: bool,
 ) -> QPSolution:
     """In coordinates that make the normal equations well posed, if these do not.
 
@@ -121,8 +129,9 @@ def _interior(
     scale = _FIRST_SLACK * xp.maximum(violation, control.expected / model.rate)
     scale = xp.where(is_first | (violation == 0), scale, xp.clip(violation, _STALE * scale, scale))
     weights = xp.clip(guess.firmness * guess.multipliers, 1.0, MAX_FORCE) * is_used * size / count
-    if may_fit:
-        weights *= xp.where(is_first, (scale / (xp.maximum(qp.limits, 0.0) + scale)) ** 2, 1.0)
+    # Rows that lie beyond any step would hide the directions that the others hardly see.
+    near = xp.where(is_first, scale, _DRIFT) if may_fit else _DRIFT
+    weights *= (near / (xp.maximum(qp.limits, 0.0) + near)) ** 2
     factor, origin = gram_factor(qp.rows, weights, qp.hessian), xp.zeros(len(qp.linear))
     inexact = xp.where(is_first, _FIRST_INEXACT, _INEXACT) if may_fit else _INEXACT
     if may_fit:
@@ -139,7 +148,7 @@ def _interior(
 
     def whiten() -> tuple[QP, Array, Array]:
         basis = xp.solve_lower(factor, np.eye(len(factor))).T
-        whitened = QP(basis.T @ qp.hessian @ basis, qp.linear @ basis, qp.rows @ basis, qp.limits)
+        whitened = QP(curvature.matrix(basis), qp.linear @ basis, qp.rows @ basis, qp.limits)
         return whitened, basis, origin @ factor
 
     posed, basis, shift = xp.update_if(

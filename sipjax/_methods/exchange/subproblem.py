@@ -8,8 +8,8 @@ from jax import Array
 from ..._qp.interface import QP, QPSolution
 from ..._run import xp
 from .control import MAX_MARGIN, Control, Forecast
-from .cuts import EPS, HUGE, ROUNDING
-from .model import Model
+from .cuts import EPS, HUGE
+from .model import Curvature, Model
 from .newton import SOFTNESS, solve_qp
 from .plan import Plan
 from .pool import Duals
@@ -45,6 +45,7 @@ class Posed(NamedTuple):
     """`qp` has rows of length one, which had these `norms`, and an objective in units of `rate`."""
 
     qp: QP
+    curvature: Curvature
     norms: Array
     margins: Array
 
@@ -57,17 +58,25 @@ def solve_subproblem(
         # Without curvature or a trust region, the multipliers are a lower bound as they stand.
         bare = control._replace(damping=xp.zeros(()), radius=xp.array(np.inf), expected=model.rate)
         control = xp.select(control.lags % _BARE_EVERY == _BARE_EVERY - 1, bare, control)
-    hessian = control.damping * (model.in_x + model.of_peaks)
-    posed = pose(plan, model, hessian, control)
+    curvature = Curvature(control.damping * model.in_x, xp.sqrt(control.damping) * model.of_peaks)
+    posed = pose(plan, model, curvature, control)
     guess, has_guess = _guess(plan, model, posed, last)
     is_good = is_serious & has_guess & (control.lags == 0)
     peaks = plan.new_cuts if plan.is_minimax else 0
     # A bound may have no margin to give, and a step that is clipped to it leaves the equalities.
     margins = xp.where(plan.bound_rows, posed.margins, control.margin)
     found, is_newton = solve_qp(
-        posed.qp, model, control, guess, is_good, last.forecast.force, peaks, margins
+        posed.qp,
+        posed.curvature,
+        model,
+        control,
+        guess,
+        is_good,
+        last.forecast.force,
+        peaks,
+        margins,
     )
-    return read(plan, model, control, posed, found, hessian, is_newton)
+    return read(plan, model, control, posed, found, curvature, is_newton)
 
 
 def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Duals, Array]:
@@ -83,20 +92,20 @@ def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Dual
     return Duals(multipliers + EPS * is_added, last.duals.firmness + 2 * is_added), has_guess
 
 
-def pose(plan: Plan, model: Model, hessian: Array, control: Control) -> Posed:
+def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Posed:
     """If cuts describe the objective, one more variable stands for its change."""
     rows, size, tangent = model.rows, plan.flat.size, model.scaling.tangent
     slopes, norms, linear = rows.slopes, rows.norms, model.slope / model.rate
     # The trust region enters as in Levenberg and Marquardt's method.
-    hessian = (hessian + control.expected / control.radius**2 * np.eye(size)) / model.rate
+    dense = (curvature.dense + control.expected / control.radius**2 * np.eye(size)) / model.rate
+    roots = curvature.roots * xp.rsqrt(model.rate)
     if tangent is not None:
-        hessian = hessian + (np.eye(size) - tangent)
-    # Raising the diagonal by its rounding error keeps the matrix positive in any coordinates.
-    hessian = hessian * (1 + size * ROUNDING * np.eye(size))
+        dense = dense + (np.eye(size) - tangent)
     if plan.objective_tag is not None:
         column = xp.where(rows.is_objective, -model.rate, 0.0)
         slopes, norms = xp.concatenate([slopes, column[:, None]], axis=1), xp.hypot(norms, column)
-        linear, hessian = xp.asarray(np.eye(size + 1)[size]), xp.pad(hessian, (0, 1))
+        linear, dense = xp.asarray(np.eye(size + 1)[size]), xp.pad(dense, (0, 1))
+        roots = xp.pad(roots, ((0, 0), (0, 1)))
     norms = xp.where(rows.is_constraint | rows.is_objective, norms, 0.0)
     inverse = xp.where(norms > 0, 1 / norms, 0.0)
     slacks = -rows.values * inverse
@@ -110,7 +119,10 @@ def pose(plan: Plan, model: Model, hessian: Array, control: Control) -> Posed:
             plan.bound_rows, xp.maximum(xp.minimum(SOFTNESS * slacks, margins), 0.0), margins
         )
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
-    return Posed(QP(hessian, linear, slopes * inverse[:, None], limits), norms, margins)
+    scaled = Curvature(dense, roots)
+    return Posed(
+        QP(scaled.matrix(), linear, slopes * inverse[:, None], limits), scaled, norms, margins
+    )
 
 
 def read(
@@ -119,11 +131,11 @@ def read(
     control: Control,
     posed: Posed,
     found: QPSolution,
-    hessian: Array,
+    curvature: Curvature,
     is_newton: Array,
 ) -> Proposal:
     """The step in the problem's own terms, and what its multipliers show."""
-    rows, (qp, norms, margins), size = model.rows, posed, plan.flat.size
+    rows, (qp, _, norms, margins), size = model.rows, posed, plan.flat.size
     z, slacks = model.scaling.along(found.x[:size]), qp.limits - qp.rows @ found.x
     duals = xp.where((norms > 0) & (found.multipliers < HUGE), found.multipliers, 0.0)
     multipliers, moved = xp.where(norms > 0, model.rate * duals / norms, 0.0), rows.slopes @ z
@@ -139,7 +151,7 @@ def read(
     whole = model.restoration / model.scaling.units + z
     forecast = Forecast(
         change=change,
-        curving=z @ hessian @ z / 2,
+        curving=curvature.along(z) / 2,
         excess=model.cost + multipliers @ rows.values,
         force=force,
         length=xp.linalg.norm(whole),
@@ -163,6 +175,5 @@ def read(
         duals > 0, duals * size / xp.sum(duals) * ratios, xp.minimum(EPS * ratios, 1.0)
     )
     move = model.scaling.units * whole
-    return Proposal(
-        move, Duals(multipliers, firmness), forecast, model.in_x + model.of_peaks, found.iterations
-    )
+    hessian = model.rate * qp.hessian[:size, :size]
+    return Proposal(move, Duals(multipliers, firmness), forecast, hessian, found.iterations)

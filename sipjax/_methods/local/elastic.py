@@ -13,11 +13,11 @@ from ..._qp.interface import QP
 from ..._run import xp
 from ..exchange.control import Control
 from ..exchange.cuts import HUGE
-from ..exchange.model import Model
+from ..exchange.model import Curvature, Model
 from ..exchange.newton import solve_qp
 from ..exchange.plan import Plan
 from ..exchange.pool import Duals
-from ..exchange.subproblem import Posed, Proposal, pose, read
+from ..exchange.subproblem import Proposal, pose, read
 from .equalities import is_equality, netted
 
 _DAMPING_RADIUS = 3.0
@@ -46,16 +46,18 @@ class Elastic(NamedTuple):
 
 
 def solve_elastic(plan: Plan, elastic: Elastic, guess: Duals, is_good: Array) -> Proposal:
-    model, control, hessian = elastic.model, elastic.control, elastic.hessian
-    rows, size = model.rows, plan.flat.size
+    model, control, size = elastic.model, elastic.control, plan.flat.size
+    rows, curvature = model.rows, Curvature.of(elastic.hessian)
     floor = xp.where(elastic.scales > 0, _LEAST_SLOPE * rows.values, 0.0)
     floored = model._replace(rows=rows._replace(norms=xp.maximum(rows.norms, floor)))
-    posed = pose(plan, floored, hessian, control._replace(radius=_DAMPING_RADIUS * control.radius))
+    posed = pose(
+        plan, floored, curvature, control._replace(radius=_DAMPING_RADIUS * control.radius)
+    )
     # An equality has no room for a margin.
     unwanted = xp.where(is_equality(plan, elastic.tags), posed.margins, 0.0)
     linear = posed.qp.linear + xp.pad(elastic.tilt / model.rate, (0, len(posed.qp.linear) - size))
     qp = posed.qp._replace(linear=linear, limits=posed.qp.limits + unwanted)
-    posed = Posed(qp, posed.norms, posed.margins - unwanted)
+    posed = posed._replace(qp=qp, margins=posed.margins - unwanted)
 
     price = elastic.price / model.rate
     gives = xp.where(posed.norms > 0, elastic.scales / posed.norms, 0.0)
@@ -68,7 +70,9 @@ def solve_elastic(plan: Plan, elastic: Elastic, guess: Duals, is_good: Array) ->
         xp.concatenate([known * lengths, rest, np.zeros(2 * size)]),
         xp.concatenate([guess.firmness, _BINDING * (rest > price / 1e3), np.zeros(2 * size)]),
     )
-    found, is_newton = solve_qp(whole, model, control, extended, is_good, price)
+    found, is_newton = solve_qp(
+        whole, Curvature.of(whole.hessian), model, control, extended, is_good, price
+    )
 
     count, x = len(gives), found.x[:-1]
     multipliers = xp.where(posed.norms > 0, found.multipliers[:count] / lengths / posed.norms, 0.0)
@@ -77,7 +81,7 @@ def solve_elastic(plan: Plan, elastic: Elastic, guess: Duals, is_good: Array) ->
     allowed = qp.limits + gives * xp.maximum(violation + found.x[-1], 0.0)
     posed = posed._replace(qp=qp._replace(limits=allowed))
     found = found._replace(x=x, multipliers=multipliers)
-    return read(plan, model, control, posed, found, hessian, is_newton)
+    return read(plan, model, control, posed, found, curvature, is_newton)
 
 
 def _extended(

@@ -8,7 +8,7 @@ from jax import Array
 from ..._run import xp
 from ..exchange.control import Outcome
 from ..exchange.cuts import EMPTY, HUGE, Cuts, join
-from ..exchange.model import Model, curvature_of_peaks, make_rows
+from ..exchange.model import Model, make_rows, roots_of_peaks
 from ..exchange.plan import Plan
 from ..exchange.state import State, Task
 from .correction import mended_step
@@ -121,7 +121,7 @@ def _subproblem(task: Task, state: State, cuts: Cuts) -> tuple[Elastic, Merit]:
             expected=control.expected + _LEAST_EXPECTED * target,
             accuracy=control.accuracy * target / control.target,
         ),
-        hessian=convexified(model.in_x + model.of_peaks, held, forces),
+        hessian=convexified(model.hessian, held, forces),
         tilt=xp.zeros(plan.flat.size),
         tags=tags,
         scales=by_row,
@@ -141,7 +141,7 @@ def _model(plan: Plan, state: State, cuts: Cuts, rate: Array) -> Model:
         cost=xp.zeros(()),
         slope=scaling.slopes(state.slope) if plan.objective_tag is None else xp.zeros(size),
         in_x=curvature_in_x(plan, center.x, cuts, multipliers, scaling),
-        of_peaks=curvature_of_peaks(center.bends, on_peaks, scaling),
+        of_peaks=roots_of_peaks(center.bends, on_peaks, scaling),
         rate=rate,
         violation=xp.zeros(()),
         scaling=scaling,

@@ -57,7 +57,7 @@ def drawn_to(probe: Probe, elastic: Elastic) -> Elastic:
 
 def aimed(probe: Probe, model: Model, multipliers: Array) -> Probe:
     """Along a mixture of the free directions of negative curvature, or else of no curvature."""
-    matrix, size = model.in_x + model.of_peaks, len(probe.aim)
+    matrix, size = model.hessian, len(probe.aim)
     scale = xp.maximum(xp.max(xp.abs(matrix)), model.rate)
     forces = multipliers * model.rows.norms
     along = free_directions(model.rows, xp.where(forces > _WEAK * model.rate, forces, 0.0))

@@ -141,7 +141,7 @@ def _residual(state: State, model: Model) -> Array:
     place = xp.abs(state.center.x) / units
     noise = ROUNDING * (xp.abs(model.in_x) @ place + multipliers @ xp.abs(model.rows.slopes))
     # The points of t may lie a little beside their peaks.
-    slid = slope + model.of_peaks @ (state.proposal.move / units)
+    slid = slope + model.of_peaks @ (state.proposal.move / units) @ model.of_peaks
     slopes = xp.stack([slope, slid])
     # An interior method's multipliers are rough. Least squares changes each by less than its size.
     pulls = xp.where(model.rows.is_constraint, multipliers, 0.0)[:, None] * model.rows.slopes
