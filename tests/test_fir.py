@@ -131,6 +131,26 @@ def test_least_squares_under_a_mask(delay):
     assert design.error > 1.05 * fir(21, EDGES, [1, 0], norm="l2", delay=delay).error
 
 
+@pytest.mark.parametrize(
+    ("numtaps", "edges", "desired", "weight", "steps"),
+    [
+        (151, [0.10156062379934733, 0.18399061047590892], [1, 0], [1, 6.188341653280637], 15),
+        (120, [0.1212, 0.2201, 0.27, 0.3513], [0, 1, 0], [1, 1.46, 1], 15),
+        (120, [0.068, 0.1456, 0.27, 0.3864], [0, 1, 0], [1, 8.94, 1], 40),
+        (120, [0.0411, 0.1411, 0.27, 0.3393], [0, 1, 0], [1, 1.16, 1], 40),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*max_gain")
+def test_directions_that_the_bands_hardly_see_take_few_steps(
+    numtaps, edges, desired, weight, steps
+):
+    bands = [0, *edges, 0.5]
+    design = fir(numtaps, bands, desired, weight=weight)
+    assert design.result.success
+    assert design.result.stats.steps <= steps
+    assert np.max(weight * ripples(design, bands, desired)) <= design.error + 1e-9 < 2e-7
+
+
 def test_a_filter_is_traceable_in_its_specification():
     def design(gain, ripple):
         return fir(5, [0, 0.2], [(1, gain)], ripple=[ripple], norm="l2", max_gain=2)

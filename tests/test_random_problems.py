@@ -82,6 +82,10 @@ def test_scaling_shifting_and_permuting_leave_the_answer(seed):
     assert template.fault(data, np.asarray(after.x)[order], after.fun, 1e-8) is None
 
 
+def test_far_rows_do_not_set_the_coordinates_of_a_newton_step():
+    assert_last_draw_is_solved(TEMPLATES[0], [23, 1], 11)
+
+
 def test_newton_steps_on_a_linear_problem_do_not_cycle():
     assert_last_draw_is_solved(Template("interval", 2, "none", "none", False), [2, 0], 3)
 

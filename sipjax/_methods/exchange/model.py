@@ -97,9 +97,13 @@ class Curvature(NamedTuple):
         return z @ self.dense @ z + xp.sum((self.roots @ z) ** 2)
 
 
-def _raised(matrix: Array) -> Array:
-    """Raising the diagonal by its rounding error keeps a matrix positive in any coordinates."""
-    return matrix * (1 + len(matrix) * ROUNDING * np.eye(len(matrix)))
+def rounding_of(hessian: Array) -> Array:
+    """Added to the diagonal, this keeps the matrix positive in any coordinates."""
+    return len(hessian) * ROUNDING * xp.diag(hessian)
+
+
+def _raised(hessian: Array) -> Array:
+    return hessian + xp.diag(rounding_of(hessian))
 
 
 class Model(NamedTuple):

@@ -12,7 +12,7 @@ from ..._run import xp
 from .bound import REACH
 from .control import MAX_FORCE, Control
 from .cuts import EPS, HUGE
-from .model import Curvature, Model
+from .model import Curvature, Model, rounding_of
 from .pool import Duals
 from .scaling import gram_factor, is_well_posed
 
@@ -85,8 +85,10 @@ def _newton(
             at_stake,
             excess * room,
         )
+        # A step that only the diagonal's additions held back is not Newton's, and would crawl.
+        held_back = (ridge * in_z + rounding_of(hessian)) @ found.x**2
         gain = xp.abs(qp.linear @ found.x) + at_stake
-        return found, is_solved & (ridge * (in_z @ found.x**2) < _NEWTON_EXCESS * gain)
+        return found, is_solved & (held_back < _NEWTON_EXCESS * gain)
 
     if not peaks or model.scaling.tangent is not None:
         return solve(qp.hessian, weights, _NEWTON_EXCESS)
