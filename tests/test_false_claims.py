@@ -176,6 +176,7 @@ def test_a_polynomial_of_degree_110():
 
     result = sip.solve(Problem(lambda x: x[-1], [ForAll(Interval(0, 15), error)]), np.zeros(112))
     assert result.success, result.message
+    assert result.stats.steps <= 20
     assert float(result.fun) == pytest.approx(0.9999999581, abs=1e-8)
 
 

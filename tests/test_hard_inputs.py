@@ -390,3 +390,19 @@ def test_a_fit_on_a_box_with_far_fewer_peaks_than_variables(target, coordinates,
     t = np.random.default_rng(0).uniform(-1.1, 1.1, (50_000, coordinates)).clip(-1, 1)
     fitted = (t[:, None] ** powers).prod(axis=2) @ np.asarray(result.x[:-1])
     assert np.abs(target(t.T) - fitted).max() <= result.fun
+
+
+@pytest.mark.parametrize(("steepness", "start"), [(20, 0.0), (20, -3.0), (60, 0.0), (200, 0.9)])
+def test_an_exponential_that_is_flat_or_steep_at_the_start(steepness, start):
+    """The best line below 1 + t^2 is a tangent at t = 1/2."""
+
+    def above(x, t):
+        return jnp.exp(steepness * (x[0] * t + x[1] * (1 - t) - 1 - t**2)) - 1
+
+    solved(Problem(lambda x: -jnp.sum(x), [ForAll(UNIT, above)]), np.full(2, start), -2.5)
+
+
+def test_the_best_corner_of_the_bounds_is_a_lower_bound_from_the_first_step():
+    wall = ForAll(UNIT, lambda x, t: jnp.exp(-9 * (x[0] * t + x[1] * (1 - t))) - 0.5 + t / 4)
+    result = sip.solve(Problem(jnp.sum, [wall], bounds=(0.0, 1.0)), np.ones(2), max_steps=1)
+    assert result.lower_bound >= -1e-9

@@ -86,6 +86,10 @@ def test_far_rows_do_not_set_the_coordinates_of_a_newton_step():
     assert_last_draw_is_solved(TEMPLATES[0], [23, 1], 11)
 
 
+def test_a_bound_at_a_tie_between_norms_in_the_objective():
+    assert_last_draw_is_solved(Template("interval", 5, "none", "tie", True), [31, 17], 46)
+
+
 def test_newton_steps_on_a_linear_problem_do_not_cycle():
     assert_last_draw_is_solved(Template("interval", 2, "none", "none", False), [2, 0], 3)
 

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.flat import Family
+from .._model.ladder import finite
 from .._model.sets import Ball, Points, Region
 from .._model.structure import Shape
 from .._oracle.evaluation import value_at
@@ -79,7 +80,7 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
     region, width = zoomed(index_set, piece.point, zoom)
     center = region._locate(piece.point)
     size, still = center.size, jnp.zeros(center.size)
-    slope = _finite(jax.grad(lambda s: g(region._place(s)))(center))
+    slope = finite(jax.grad(lambda s: g(region._place(s)))(center))
     sampled = _sampler(family, x, piece, region, center, slope)
 
     half = np.random.default_rng(0).normal(size=(1 if size == 1 else 8 * size, size))
@@ -92,12 +93,12 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
     mean, samples = jnp.mean(near, axis=0), around[:count]
 
     spread = jnp.linalg.norm(far - jnp.mean(far, axis=0))
-    left, singular, right = jnp.linalg.svd(_finite(near - mean), full_matrices=False)
+    left, singular, right = jnp.linalg.svd(finite(near - mean), full_matrices=False)
     is_kink = singular > 0.02 * spread + 1e-10 * jnp.linalg.norm(near)
     across = (right.T * jnp.where(is_kink, 1 / singular, 0.0)) @ left.T
     weights = 1 / count - mean @ across
     tangent = jnp.eye(size) - (right.T * is_kink) @ right
-    hessian = _finite(
+    hessian = finite(
         jax.hessian(lambda y: weights @ jax.vmap(sampled, (None, 0))(y, samples))(still)
     )
     sharpness, axes = jnp.linalg.eigh(-tangent @ hessian @ tangent)
@@ -118,7 +119,7 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
         slope,
         jnp.where(follows, samples, center),
         jnp.where(follows, weights, 1 / count),
-        _finite(values[:count]),
+        finite(values[:count]),
         *(jnp.where(follows, block, 0.0) for block in (across, along, hessian)),
     )
 
@@ -167,7 +168,3 @@ def _follow_finite_set(index_set: Region | Points, t: Array) -> Array:
     points = jnp.asarray(index_set.array)
     distances = jnp.sum(jnp.abs(points - t).reshape(len(points), -1), axis=1)
     return points[jnp.argmin(distances)]
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0.0)

@@ -106,7 +106,7 @@ def _from_multipliers(
     blur = xp.minimum(ROUNDING * xp.abs(model.in_x) @ place, most_blur)
 
     top, bend = center.fun - ROUNDING * xp.abs(center.fun), xp.diag(model.in_x)
-    own = model.slope if plan.objective_tag is None else every.slopes[plan.new_cuts - 1]
+    of_objective = model.slope if plan.objective_tag is None else every.slopes[plan.new_cuts - 1]
     # Where the equalities fix a variable, their projection leaves it a slope of rounding alone.
     is_free = True if scaling.tangent is None else xp.diag(scaling.tangent) > EPS**0.5
 
@@ -117,7 +117,8 @@ def _from_multipliers(
         room = xp.where(slope > 0, below, above)
         left = xp.maximum(xp.abs(slope) - noise, 0.0)
         # A slope that nothing opposes runs on until curvature ends it, however small its unit is.
-        run = xp.where(bend > 1 / HUGE, 2 * left / bend, xp.where(own * slope > 0, np.inf, 0.0))
+        straight = xp.where(of_objective * slope > 0, np.inf, 0.0)
+        run = xp.where(bend > 1 / HUGE, 2 * left / bend, straight)
         way = xp.where(is_free & (left > _UNOPPOSED * terms), xp.maximum(run, reach), reach)
         charges = xp.where(left == 0, 0.0, left * xp.minimum(room, way))
         far = xp.sum(xp.where(room > way, charges, 0.0))
@@ -178,7 +179,7 @@ def _from_multipliers(
 
     # Where the best corner of the bounds is optimal, the constraints need no weight at all.
     value = model.cost if plan.objective_tag is None else every.values[plan.new_cuts - 1]
-    alone = xp.fmax(bound_from(value, own, xp.abs(own)), -np.inf)
+    alone = xp.fmax(bound_from(value, of_objective, xp.abs(of_objective)), -np.inf)
     weights = xp.concatenate([multipliers[chosen], light])
     still = _Shift(xp.zeros(x.size), [xp.zeros(each.spans.shape) for each in bends])
     return xp.while_loop(

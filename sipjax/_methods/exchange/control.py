@@ -40,8 +40,8 @@ _CRAMPED_STEPS, _TIGHTEN = 3, 1e-2
 """The margin is tightened each time that no point has room for it, and after so many in a row it
 is 0. Accuracy and curvature are tightened alike each time that a lower bound falls short."""
 
-_MOST_TIGHTENED, _DAMPING_CYCLE = 3, 8
-"""Accuracy is tightened this often at most. If less curvature has not helped, it was real."""
+_MOST_TIGHTENED = 3
+"""Accuracy is tightened this often at most, which brings it down to rounding."""
 
 
 class Forecast(NamedTuple):
@@ -136,7 +136,7 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
     return Control(
         radius=xp.where(old.is_lagging, xp.maximum(_WIDEN * outcome.radius, 1.0), outcome.radius),
         expected=xp.where(state.started, xp.abs(outcome.predicted), state.rate) + target,
-        damping=_TIGHTEN ** (xp.maximum(lags - 1, 0) % _DAMPING_CYCLE),
+        damping=_TIGHTEN ** xp.maximum(lags - 1, 0),
         margin=xp.where(cramped < _CRAMPED_STEPS, margin, 0.0),
         scale=scale,
         target=target,

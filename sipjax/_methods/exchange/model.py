@@ -11,7 +11,7 @@ from jax import Array
 from ..._oracle.curvature import Bends
 from ..._oracle.evaluation import hessian
 from ..._run import xp
-from .control import MAX_FORCE, Control
+from .control import Control
 from .cuts import EMPTY, EPS, HUGE, ROUNDING, Cuts, lengths_of
 from .plan import Part, Plan
 from .point import Point
@@ -22,7 +22,8 @@ _FORESIGHT = 0.5
 
 _LEAST_WEIGHT = 10.0
 """In targets, shared among the peaks: what it costs to move one by as much as it has room. Where
-the objective is level, steps would otherwise break peaks of no weight as fast as they mend them."""
+the objective is level, steps would otherwise break peaks of no weight as fast as they mend them.
+A best approximation on a line is mostly unique (Haar), and there this would hide a faint slope."""
 
 _TOUCHING = 1e-3
 """In units: a start this close to a peak, and violating none by more, is taken for a warm one."""
@@ -139,13 +140,13 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
     counts = rows.is_constraint & (rows.norms > 0) & ~plan.bound_rows
     distance = xp.max(xp.where(counts, rows.values / rows.norms + control.margin, 0.0))
     violation = xp.maximum(distance, 0.0) + xp.linalg.norm(restoration / scaling.units)
-    weights = state.weights * xp.fmin(1.0, MAX_FORCE / state.proposal.forecast.force)
     # Before there are multipliers, the peaks that a warm start touches share the weight equally.
     is_touched = (rows.values > -_TOUCHING * rows.norms) & (rows.is_constraint | rows.is_objective)
     is_touched &= (np.arange(len(counts)) < plan.new_cuts) | plan.bound_rows
     is_touched &= ~state.started & (violation < _TOUCHING)
     touches = (counts & is_touched)[: plan.new_cuts]
-    weights = xp.where(touches, state.rate / rows.norms[: plan.new_cuts] / xp.sum(touches), weights)
+    shared = state.rate / rows.norms[: plan.new_cuts] / xp.sum(touches)
+    weights = xp.where(touches, shared, state.weights)
     in_x = xp.zeros((size, size))
     if plan.is_curved:
         room = (xp.abs(rows.values) + rows.norms)[: plan.new_cuts]
@@ -153,7 +154,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
             room > 0, _FORESIGHT * xp.minimum(control.expected, state.rate) / room, 0.0
         )
         in_x = _curvature_in_x(plan, center, xp.maximum(weights, least), scaling)
-    if plan.is_linear:
+    if plan.is_linear and not (plan.is_minimax and plan.width == 1):
         room = (xp.abs(rows.values) + (distance + control.margin) * rows.norms)[: plan.new_cuts]
         # While Newton's method makes progress, the weights are right, and more would slow it.
         is_adrift = ~state.proposal.forecast.is_newton | (state.progress.idle_steps > 0)

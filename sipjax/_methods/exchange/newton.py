@@ -95,10 +95,9 @@ def _newton(
 
     # An inexact QP cannot tell that a light peak binds. So if the peaks make up a vertex, all are
     # held first, as in Remez's method. Curvature cannot move a vertex, only spoil its multipliers.
-    is_peak, lowest = (np.arange(len(weights)) < peaks) & (qp.limits < HUGE), xp.min(qp.limits)
-    heights = 1 / (1 + (qp.limits - lowest) / (xp.abs(lowest) + control.margin + 1 / HUGE))
+    is_peak = (np.arange(len(weights)) < peaks) & (qp.limits < HUGE)
     least = xp.min(xp.where(weights > 0, weights, 1.0))
-    filled = xp.where(is_peak & (weights == 0), least * heights, weights)
+    filled = xp.where(is_peak & (weights == 0), least, weights)
     at_vertex = 0 * qp.hessian, filled, xp.where(is_peak, _NEWTON_EXCESS, _REMEZ_EXCESS)
     as_guessed = qp.hessian, weights, xp.full(len(weights), _NEWTON_EXCESS)
 

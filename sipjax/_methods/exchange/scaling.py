@@ -16,6 +16,9 @@ _BALANCING_PASSES = 3
 _UNEVEN = 1e6
 """Rows of one function that differ by more than this may mislead a root mean square."""
 
+_FARTHEST_TANGENT = 1e8
+"""In sizes of x. On the flat side of an exponential, tangents overstate the room without limit."""
+
 _RANK_TOLERANCE = 1e-13
 """An equality that differs less than this from a combination of the others repeats them."""
 
@@ -93,6 +96,9 @@ def make_scaling(
     distances = values / xp.sqrt(cuts.slope**2 @ relative**2)
     counts = (values != 0) & (xp.abs(distances) < HUGE) & ~plan.is_objective(cuts.tag)
     typical = xp.exp(xp.sum(xp.where(counts, xp.log(xp.abs(distances)), 0.0)) / xp.sum(counts))
+    if plan.is_curved:
+        sizes = xp.where(is_seen, (1 + xp.abs(x)) / relative, 0.0)
+        typical = xp.minimum(typical, _FARTHEST_TANGENT * xp.max(sizes))
     length = xp.max(xp.where(counts, distances, 0.0))
     length = xp.maximum(length, xp.max(xp.where(is_seen, xp.abs(x) / relative, 0.0)))
     # A minimax problem has the size of what it approximates. Rows far beyond that are no guide.

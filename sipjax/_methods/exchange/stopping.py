@@ -60,7 +60,6 @@ class Progress(NamedTuple):
     lower: Array
     record: Array
     idle_steps: Array
-    fine_searches: Array
     is_near: Array
     first_rate: Array
     first_size: Array
@@ -104,9 +103,7 @@ def is_due(
     is_excused = has_no_interior & (here.violation <= tol) & here.is_on_equalities
     below = xp.where(here.is_strict, 0.0, _DEGENERACY * forecast.excess)
     gap = xp.maximum(-forecast.excess, below) + 2 * forecast.curving
-    # Once a bound has fallen short, the forecast is that of a QP posed to find one.
-    is_close = (gap <= goal) | (here.is_strict & (control.lags > 0))
-    is_ready = center.is_verified & (here.is_strict | is_excused) & is_close
+    is_ready = center.is_verified & (here.is_strict | is_excused) & (gap <= goal)
     # At the tip of a cone the slopes never settle.
     is_ready &= forecast.is_settled | (progress.idle_steps > 2 * _PATIENCE)
     # The target is half of the gap that is due. The bound's own error may take the rest.
@@ -118,14 +115,11 @@ def track(
     old: Progress, reduction: Array, target: Array, lower: Array, is_descent: Array, is_near: Array
 ) -> Progress:
     is_better = is_descent | ((reduction < old.record / 2) & (old.record > target))
-    # If the fine grids keep turning the answer down, they see what the coarse ones miss.
-    fine_searches = old.fine_searches + old.is_near
     return old._replace(
         lower=lower,
         record=xp.where(is_better, reduction, old.record),
         idle_steps=xp.where(is_better, 0, old.idle_steps + 1),
-        fine_searches=fine_searches,
-        is_near=is_near | (fine_searches > _PATIENCE),
+        is_near=is_near,
     )
 
 
