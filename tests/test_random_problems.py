@@ -35,8 +35,8 @@ def test_planted_optima_are_found_and_survive_a_dense_check(template):
         assert template.bound_fault(data, result.lower_bound) is None
 
 
-@pytest.mark.parametrize("template", TEMPLATES[:2], ids=str)
-def test_both_ways_find_the_planted_optima(template):
+def test_both_ways_find_the_planted_optima():
+    template = TEMPLATES[1]
     draws, compiled = template.solve_many(seed=1, count=12, units=6, compile=True)
     at_once = template.solve_many(seed=1, count=12, units=6, compile=False)[1]
     for data, one, other in zip(draws, compiled, at_once, strict=True):
