@@ -122,3 +122,11 @@ def test_newtons_step_does_not_cross_a_bound_to_meet_an_equality():
 
 def test_a_peak_that_the_coarse_grid_missed_does_not_narrow_the_trust_region():
     assert_last_draw_is_solved(Template("ball", 4, "none", "exp", False), [11, 11], 24)
+
+
+def test_a_bound_that_falls_short_is_tried_in_new_units():
+    assert_last_draw_is_solved(TEMPLATES[3], [41, 2], 36)
+
+
+def test_a_peak_one_cell_from_another_is_found_on_a_crest_along_one_axis():
+    assert_last_draw_is_solved(Template("cube", 5, "none", "square", True), [41, 13], 46)

@@ -115,9 +115,10 @@ def _lattice_maxima(values: Array, with_ridges: bool) -> Array:
     if not with_ridges:
         return is_peak
     # A lattice cuts across a narrow ridge at uneven heights, which can hide a summit on it.
+    # In any dimension, a ridge may be a crest along one axis alone.
     drops = [xp.where(other > -xp.inf, values - other, 0.0) for side in sides for other in side]
     is_high = values + functools.reduce(xp.maximum, drops, 0.0) / 2 > xp.max(values)
-    return is_peak | (is_high & (sum(crest.astype(np.int32) for crest in crests) >= len(sides) - 1))
+    return is_peak | (is_high & functools.reduce(operator.or_, crests))
 
 
 def node(index: Array, count: Array) -> Array:

@@ -74,7 +74,8 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
         scaling = task.rules.scale(plan, center.x, scale, slope, cuts, old.scaling.units)
         return scaling, xp.full_like(old.memory, np.nan)
 
-    is_stale = old.steps % _RESCALE_EVERY == _RESCALE_EVERY - 1
+    # A bound may fall short for its units, so every other try has new ones.
+    is_stale = (old.control.lags % 2 == 1) | (old.steps % _RESCALE_EVERY == _RESCALE_EVERY - 1)
     memory = xp.where(is_serious, xp.concatenate([old.memory[:1], old.memory[:-1]]), old.memory)
     scaling, memory = xp.update_if(
         is_serious & (~old.started | is_stale), rescale, (old.scaling, memory)
