@@ -18,10 +18,14 @@ TEMPLATES = [
 ]
 
 
-def assert_last_draw_is_solved(template, seed, draws):
+def solve_last_draw(template, seed, draws):
     rng = np.random.default_rng(seed)
     data = [template.draw(rng, 6) for _ in range(draws)][-1]
-    result = sip.solve(template.problem(data), data["x0"], compile=False)
+    return data, sip.solve(template.problem(data), data["x0"], compile=False)
+
+
+def assert_last_draw_is_solved(template, seed, draws):
+    data, result = solve_last_draw(template, seed, draws)
     assert result.success
     assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
     assert template.bound_fault(data, result.lower_bound) is None
@@ -130,3 +134,10 @@ def test_a_bound_that_falls_short_is_tried_in_new_units():
 
 def test_a_peak_one_cell_from_another_is_found_on_a_crest_along_one_axis():
     assert_last_draw_is_solved(Template("cube", 5, "none", "square", True), [41, 13], 46)
+
+
+def test_a_point_that_only_the_coarse_grid_passed_is_not_returned_as_the_best():
+    data, result = solve_last_draw(TEMPLATES[3], [42, 2], 4)
+    values = TEMPLATES[3].constraint(np, data, result.x, np.linspace(0, 1, 100_001)[:, None])
+    assert np.max(values) <= 0
+    assert result.fun >= data["f_unit"] * data["value"]

@@ -109,7 +109,7 @@ def first_state(task: Task, max_steps: int, reason: Array) -> State:
         control=_zeros(Control, margin=nan),
         memory=xp.zeros((MEMORY, 2)),
         progress=_zeros(Progress, lower=xp.array(-np.inf), record=xp.array(np.inf)),
-        best=Best(x=x0, fun=nan, violation=nan, error=xp.array(np.inf), site=site),
+        best=Best(x0, nan, nan, error=xp.array(np.inf), site=site, is_verified=no),
         fault=Fault(reason=xp.asarray(reason, int), site=site),
         started=no,
         reason=xp.asarray(reason, int),

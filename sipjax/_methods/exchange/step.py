@@ -126,7 +126,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     )
     reason = decide(center, here, forecast, progress, is_optimal, model.violation, task.tol)
     is_final = (reason // 10 == Status.SOLVED) | (reason == Reason.UNBOUNDED)
-    best = Best(center.x, center.fun, here.violation, here.error, here.site)
+    best = Best(center.x, center.fun, here.violation, here.error, here.site, center.is_verified)
     record = xp.stack([center.fun, here.violation])[None]
     return state._replace(
         control=control._replace(is_lagging=is_ready & ~is_optimal),

@@ -41,13 +41,17 @@ class Standing(NamedTuple):
 
 
 class Best(NamedTuple):
-    """The least infeasible center so far, and among feasible ones the lowest."""
+    """The least infeasible center so far, and among feasible ones the lowest.
+
+    One that the fine search found feasible comes before any that only the coarse one did.
+    """
 
     x: Array
     fun: Array
     violation: Array
     error: Array
     site: Site
+    is_verified: Array
 
 
 class Progress(NamedTuple):
@@ -85,7 +89,8 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
 
 
 def better(new: Best, old: Best) -> Array:
-    return (new.error < old.error) | ((new.error == old.error) & (new.fun <= old.fun))
+    wins_tie = xp.where(new.is_verified == old.is_verified, new.fun <= old.fun, new.is_verified)
+    return (new.error < old.error) | ((new.error == old.error) & wins_tie)
 
 
 def is_due(
