@@ -40,7 +40,7 @@ _CRAMPED_STEPS, _TIGHTEN = 3, 1e-2
 """The margin is tightened each time that no point has room for it, and after so many in a row it
 is 0. Accuracy and curvature are tightened alike each time that a lower bound falls short."""
 
-_MOST_TIGHTENED = 3
+MOST_TIGHTENED = 3
 """Accuracy is tightened this often at most, which brings it down to rounding."""
 
 
@@ -140,7 +140,7 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
         margin=xp.where(cramped < _CRAMPED_STEPS, margin, 0.0),
         scale=scale,
         target=target,
-        accuracy=target * _TIGHTEN ** (1 + xp.minimum(lags, _MOST_TIGHTENED)),
+        accuracy=target * _TIGHTEN ** (1 + xp.minimum(lags, MOST_TIGHTENED)),
         cramped_steps=cramped,
         lags=lags,
         is_lagging=xp.array(False),

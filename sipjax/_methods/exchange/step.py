@@ -6,7 +6,7 @@ from jax import Array
 from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
-from .control import SMALLEST_SCALE, Outcome, adapt, penalty
+from .control import MOST_TIGHTENED, SMALLEST_SCALE, Outcome, adapt, penalty
 from .cuts import EPS, join
 from .model import Model, make_model
 from .plan import Plan
@@ -74,8 +74,9 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
         scaling = task.rules.scale(plan, center.x, scale, slope, cuts, old.scaling.units)
         return scaling, xp.full_like(old.memory, np.nan)
 
-    # A bound may fall short for its units, so every other try has new ones.
-    is_stale = (old.control.lags % 2 == 1) | (old.steps % _RESCALE_EVERY == _RESCALE_EVERY - 1)
+    # If a bound still falls short at full accuracy, the units are at fault.
+    is_stale = old.control.lags > MOST_TIGHTENED
+    is_stale |= old.steps % _RESCALE_EVERY == _RESCALE_EVERY - 1
     memory = xp.where(is_serious, xp.concatenate([old.memory[:1], old.memory[:-1]]), old.memory)
     scaling, memory = xp.update_if(
         is_serious & (~old.started | is_stale), rescale, (old.scaling, memory)
