@@ -141,3 +141,7 @@ def test_a_point_that_only_the_coarse_grid_passed_is_not_returned_as_the_best():
     values = TEMPLATES[3].constraint(np, data, result.x, np.linspace(0, 1, 100_001)[:, None])
     assert np.max(values) <= 0
     assert result.fun >= data["f_unit"] * data["value"]
+
+
+def test_an_inexact_qp_is_not_taken_for_a_lack_of_strictly_feasible_points():
+    assert_last_draw_is_solved(Template("box", 5, "square", "abs", True), [43, 10], 57)

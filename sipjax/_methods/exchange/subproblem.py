@@ -24,6 +24,9 @@ _CRAMPED_FORCE, _CRAMPED_MARGINS = 1e6, 10.0
 """Without a strictly feasible point, multipliers grow past the first, or rows give way by up to
 the second. More than that is no lack of room, but a contradiction."""
 
+_OPPOSED_FORCE = 10.0
+"""Rows that lack room push against each other. With less force, an inexact QP let them give way."""
+
 _BARE_EVERY = 4
 """Bounds that fall short. An LP comes last, since one with few active rows may be unbounded."""
 
@@ -148,6 +151,7 @@ def read(
     is_cut = rows.is_constraint & ~plan.bound_rows
     stuck = xp.where(is_cut & (norms == 0), rows.values / (4 * rows.noise + 1 / HUGE), -np.inf)
     gave_way = xp.max(xp.where(is_cut & (margins > 0), -slacks / margins, 0.0))
+    is_squeezed = (gave_way > 1 / 2) & (gave_way < _CRAMPED_MARGINS) & (force > _OPPOSED_FORCE)
     whole = model.restoration / model.scaling.units + z
     forecast = Forecast(
         change=change,
@@ -159,7 +163,7 @@ def read(
         is_newton=is_newton,
         is_settled=xp.linalg.norm(model.in_x @ z)
         <= _SETTLED * xp.maximum(model.rate, control.scale),
-        is_cramped=(~is_newton & (gave_way > 1 / 2) & (gave_way < _CRAMPED_MARGINS))
+        is_cramped=(~is_newton & is_squeezed)
         | ((force > _CRAMPED_FORCE) & (model.violation < MAX_MARGIN)),
         is_stuck=xp.max(stuck) > -1,
         is_contradictory=(xp.max(stuck) > 1)
