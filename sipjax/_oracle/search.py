@@ -39,11 +39,14 @@ def search(
     relative_tol: Array | float = 0.0,
     noise: Array | float = 0.0,
     seeds: Peaks | None = None,
+    suspects: Peaks | None = None,
 ) -> Peaks:
     """Climb every local maximum of the grid to within `tol`, and keep the `grid.keep` highest.
 
     `seeds` are further places to climb from: `grid.keep` of them on a lattice, and otherwise any
-    number. A `tol` of None or NaN is rounding level.
+    number. `suspects` are `grid.keep` places on a lattice beside which a peak may lie between its
+    nodes. The highest climb from them is kept if it ends above all others.
+    A `tol` of None or NaN is rounding level.
     On an interval, a peak is also settled once it is within `relative_tol` of its own height, and
     the climb allows for a rounding error of `noise` in each value.
     """
@@ -78,12 +81,26 @@ def search(
             starts = xp.select(first < 0, seeds, starts)
         if not grid.is_lattice:
             return first + batch, climb_samples(family, x, starts, first < 0, best, accuracy.tol)
+        if suspects is not None:
+            starts = xp.select(first >= maxima, suspects, starts)
         climbed = _climb(family, x, starts, count, grid, accuracy)
+        if suspects is not None:
+            climbed = xp.update_if(
+                first >= maxima, lambda: _above_all(climbed, best, accuracy), climbed
+            )
         return first + batch, _highest(family, best, climbed, may_repeat)
 
     start = xp.int32(0 if seeds is None else -batch)
+    end = maxima if suspects is None else maxima + batch * xp.any(suspects.values > -np.inf)
     first = start, no_peaks(family, grid)
-    return xp.while_loop(lambda state: state[0] < maxima, climb_batch, first)[1]
+    return xp.while_loop(lambda state: state[0] < end, climb_batch, first)[1]
+
+
+def _above_all(new: Peaks, known: Peaks, accuracy: Accuracy) -> Peaks:
+    top = xp.max(known.values)
+    error = xp.maximum(accuracy.tol, accuracy.relative_tol * xp.abs(top)) + 2 * accuracy.noise
+    is_kept = (np.arange(len(new.values)) == xp.argmax(new.values)) & (new.values > top + error)
+    return new._replace(values=xp.where(is_kept, new.values, -np.inf))
 
 
 def _rounding_level(values: Array) -> Array:

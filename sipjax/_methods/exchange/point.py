@@ -38,11 +38,16 @@ class Fault(NamedTuple):
 
 
 def examine(
-    plan: Plan, x: Array, fine: Array, tols: Array, noises: Array, seeds: Sequence[Peaks | None]
+    plan: Plan,
+    x: Array,
+    fine: Array,
+    tols: Array,
+    noises: Array,
+    starts: Sequence[tuple[Peaks | None, Peaks | None]],
 ) -> tuple[Point, Fault]:
-    """`tols` and `noises` have an entry for each slot, and `seeds` for each part."""
+    """`tols` and `noises` have an entry for each slot, and `starts` seeds and suspects by part."""
     groups, bends, is_verified = [], [], fine
-    for part, seed in zip(plan.parts, seeds, strict=True):
+    for part, (seeds, suspects) in zip(plan.parts, starts, strict=True):
         tol = xp.min(xp.where(tols[part.slots] > 0, tols[part.slots], np.inf))
         peaks = search(
             part.family,
@@ -52,7 +57,8 @@ def examine(
             tol=xp.where(tol < np.inf, tol, np.nan),
             relative_tol=xp.where(fine, _FINE, _ROUGH),
             noise=xp.max(noises[part.slots]),
-            seeds=seed,
+            seeds=seeds,
+            suspects=suspects,
         )
         values, slopes, bend = slopes_and_bends(part.family, part.grid, x, peaks)
         # A cut must not lie above g at its own point, nor hide a violation that the climb saw.

@@ -13,8 +13,8 @@ from .cuts import CANCELLATION, HUGE, Cuts
 from .plan import Plan
 
 _BALANCING_PASSES = 3
-_UNEVEN = 1e6
-"""Rows of one function that differ by more than this may mislead a root mean square."""
+_UNSETTLED = 0.1
+"""Balancing is far from done if one more pass would change a squared scale by this share."""
 
 _FARTHEST_TANGENT = 1e8
 """In sizes of x. On the flat side of an exponential, tangents overstate the room without limit."""
@@ -169,8 +169,9 @@ def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
         other = _passes(balance, xp.exp(shifts - xp.mean(shifts)))
         return xp.where(unevenness(other) < unevenness(columns), other, columns)
 
-    sizes = xp.where(in_t & (own > 0), first * own, 1.0)
-    return xp.sqrt(xp.update_if(xp.min(sizes) * _UNEVEN**2 < 1, from_logarithms, columns))
+    # Root mean squares mislead where rows differ hugely, or some functions lack a variable.
+    is_unsettled = xp.any(xp.abs(balance(columns) - columns) > _UNSETTLED * columns)
+    return xp.sqrt(xp.update_if(is_unsettled, from_logarithms, columns))
 
 
 def _passes(improve: Callable[[Array], Array], start: Array) -> Array:

@@ -14,18 +14,15 @@ from .point import Fault, Point
 from .pool import update_pool
 from .scaling import gradient
 from .state import State, Task
-from .stopping import Best, better, decide, is_due, is_far_down, standing, track
+from .stopping import Best, better, decide, is_due, is_far_down, reviewed, standing, track
 from .subproblem import Proposal, solve_subproblem
-from .trial import START_SHIFTS, try_step
+from .trial import SLOW_STEPS, START_SHIFTS, try_step
 
 _RESCALE_EVERY = 8
 """Steps. Most solves end sooner, and in the others x may have gone far from its first units."""
 
 _RATE_MEMORY = 1e-3
 """A gradient that vanishes says nothing of scale, so the rate falls no faster than this."""
-
-_COARSE_STEPS = 15
-"""A solve that takes more may be led astray by two peaks in one cell of the coarse grid."""
 
 _LAST_GAP = 3.0
 """In targets: with less than this left to gain, the next point is likely the last."""
@@ -116,7 +113,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.curving, xp.abs(reduction))
     is_near = (left <= _LAST_GAP * control.target) & _may_end_feasible(plan, state, model)
-    is_near |= (state.steps >= _COARSE_STEPS) | is_far_down(center, state.progress)
+    is_near |= (state.steps >= SLOW_STEPS) | is_far_down(center, state.progress)
     progress = track(
         state.progress,
         xp.abs(reduction),
@@ -128,12 +125,17 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     reason = decide(center, here, forecast, progress, is_optimal, model.violation, task.tol)
     is_final = (reason // 10 == Status.SOLVED) | (reason == Reason.UNBOUNDED)
     best = Best(center.x, center.fun, here.violation, here.error, here.site, center.is_verified)
+    known = xp.update_if(
+        state.steps >= SLOW_STEPS,
+        lambda: reviewed(plan, state.best, join(center.cuts, state.pool), state.scaling),
+        state.best,
+    )
     record = xp.stack([center.fun, here.violation])[None]
     return state._replace(
         control=control._replace(is_lagging=is_ready & ~is_optimal),
         memory=xp.concatenate([xp.stack([center.fun, model.violation])[None], state.memory[1:]]),
         progress=progress,
-        best=xp.select(is_final | better(best, state.best), best, state.best),
+        best=xp.select(is_final | better(best, known), best, known),
         reason=reason,
         history=xp.with_window(xp.array(state.history), state.steps, record, 0),
     )

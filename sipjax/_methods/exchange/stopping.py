@@ -8,7 +8,7 @@ from jax import Array
 from ..._model.status import Reason
 from ..._run import xp
 from .control import ROUNDING_SHARE, Control, Forecast
-from .cuts import EMPTY, EPS, ROUNDING, Site
+from .cuts import EMPTY, EPS, ROUNDING, Cuts, Site
 from .plan import Plan
 from .point import Point
 from .scaling import Scaling, equality_rows
@@ -91,6 +91,16 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
 def better(new: Best, old: Best) -> Array:
     wins_tie = xp.where(new.is_verified == old.is_verified, new.fun <= old.fun, new.is_verified)
     return (new.error < old.error) | ((new.error == old.error) & wins_tie)
+
+
+def reviewed(plan: Plan, best: Best, cuts: Cuts, scaling: Scaling) -> Best:
+    """A later cut may show a violation that the search missed at the best point."""
+    is_constraint = (cuts.tag != EMPTY) & ~plan.is_objective(cuts.tag)
+    heights = xp.where(is_constraint, cuts.at(best.x, scaling.units) - cuts.noise(best.x), -np.inf)
+    top = xp.argmax(heights)
+    height, site = heights[top], Site(cuts.tag[top], cuts.point[top])
+    refuted = best._replace(violation=height, error=height, site=site)
+    return xp.select(height > best.error, refuted, best)
 
 
 def is_due(

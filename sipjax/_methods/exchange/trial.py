@@ -5,7 +5,7 @@ from jax import Array
 
 from ..._model.status import Reason
 from ..._oracle import Peaks
-from ..._oracle.grid import MAX_LATTICE_DIMENSION
+from ..._oracle.search import no_peaks
 from ..._run import xp
 from .control import NEAR, ROUNDING_SHARE, Outcome, next_radius, penalty
 from .plan import Part, Plan
@@ -14,6 +14,9 @@ from .state import State, Task
 
 START_SHIFTS = np.array([0, 1e-6, 1e-2, 1, -1e-2, -1, 1e2, -1e2])
 """Where to look for a point of the functions' domain if x0 is not one."""
+
+SLOW_STEPS = 15
+"""A solve that takes more may be led astray by two peaks in one cell of a grid."""
 
 _FIRST_RADIUS, _FIRST_RADIUS_IF_LINEAR = 10.0, 1e6
 """In units. Where the start's cuts are the whole of each function, they hold at any distance."""
@@ -46,22 +49,33 @@ def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
     noises = old.center.cuts.noise(old.center.x)
     parts = control.margin * _norms(old, old.center) * control.accuracy / control.target
     tols = xp.fmax(xp.clip(_ROUGHEST * noises, parts, _ROUGHEST * parts), noises / 2)
-    seeds = [_seeds(plan, old, *pair) for pair in zip(plan.parts, task.seeds, strict=True)]
+    starts = [_starts(plan, old, *pair) for pair in zip(plan.parts, task.seeds, strict=True)]
     x = xp.clip(x, flat.lower, flat.upper)
-    return *examine(plan, x, old.progress.is_near, tols, noises, seeds), fraction
+    return *examine(plan, x, old.progress.is_near, tols, noises, starts), fraction
 
 
-def _seeds(plan: Plan, old: State, part: Part, given: Peaks | None) -> Peaks | None:
-    """A sample of a set of many dimensions is too sparse to find the same peaks twice.
+def _starts(
+    plan: Plan, old: State, part: Part, given: Peaks | None
+) -> tuple[Peaks | None, Peaks | None]:
+    """The seeds and suspects of a search. A peak that it misses may survive as a firm cut.
 
-    A peak that was seen only at a rejected point survives as a cut, so the firmest cuts join in.
+    A sample of a set of many dimensions is too sparse to find the same peaks twice. A lattice
+    misses only a peak that lies close to another, which a slow solve is a sign of.
     """
-    if part.grid.dimension <= MAX_LATTICE_DIMENSION or not part.grid.is_searched:
-        return given
-    recent = old.pool[plan.grid_cuts :].peaks(part)
-    own = xp.top_k(recent.values, min(part.grid.keep, len(recent.values)))[1]
-    groups = [old.center.cuts[part.slots].peaks(part), Peaks._make(f[own] for f in recent)]
-    return Peaks._make(map(xp.concatenate, zip(*groups, *filter(None, [given]), strict=True)))
+    if not part.grid.dimension or not part.grid.is_searched:
+        return given, None
+
+    def firmest() -> Peaks:
+        recent = old.pool[plan.grid_cuts :].peaks(part)
+        own = xp.top_k(recent.values, part.grid.keep)[1]
+        return Peaks._make(field[own] for field in recent)
+
+    if part.grid.is_lattice:
+        return given, xp.update_if(
+            old.steps > SLOW_STEPS, firmest, no_peaks(part.family, part.grid)
+        )
+    groups = [old.center.cuts[part.slots].peaks(part), firmest(), *filter(None, [given])]
+    return Peaks._make(map(xp.concatenate, zip(*groups, strict=True))), None
 
 
 def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -> Outcome:
