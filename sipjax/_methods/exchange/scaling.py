@@ -13,8 +13,8 @@ from .cuts import CANCELLATION, HUGE, Cuts
 from .plan import Plan
 
 _BALANCING_PASSES = 3
-_UNSETTLED = 0.1
-"""Balancing is far from done if one more pass would change a squared scale by this share."""
+_UNEVEN = 1e6
+"""Rows of one function that differ by more than this may mislead a root mean square."""
 
 _FARTHEST_TANGENT = 1e8
 """In sizes of x. On the flat side of an exponential, tangents overstate the room without limit."""
@@ -154,24 +154,33 @@ def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
     parts = xp.sum(tags[:, None] >= np.array([part.first_tag for part in plan.parts]), axis=1)
     is_own = parts[:, None] == 1 + np.arange(len(plan.parts))
     own = lengths[: len(tags)]
-    first = xp.where(in_t, weights(is_own @ (own @ is_own), 1.0), 0.0)
-    columns = _passes(balance, weights(first @ squares[: len(tags)], in_column))
+    sums = (is_own & in_t[:, None]).T.astype(float) @ squares[: len(tags)]
+    totals = xp.sum(sums, axis=1)
+    if sum(map(np.any, varies)) > 1:
+        # The totals are ruled by the variables in small units, which a function may lack.
+        totals = sums @ _geometric_scales(sums)
+    first = xp.where(in_t, is_own @ weights(totals, 1.0), 0.0)
+    columns = _passes(balance, weights(weights(totals, 1.0) @ sums, in_column))
 
     def from_logarithms() -> Array:
-        """Curtis and Reid's scaling, which no weighting of the rows can change."""
-        logs = xp.log(xp.where(squares > 0, squares, 1.0))
-
-        def center(shifts: Array) -> Array:
-            means = (xp.sum(logs, axis=1) + is_entry @ shifts) * weights(in_row, 1.0)
-            return (means @ is_entry - xp.sum(logs, axis=0)) * weights(in_column, 1.0)
-
-        shifts = _passes(center, xp.zeros(len(in_column)))
-        other = _passes(balance, xp.exp(shifts - xp.mean(shifts)))
+        other = _passes(balance, _geometric_scales(squares))
         return xp.where(unevenness(other) < unevenness(columns), other, columns)
 
-    # Root mean squares mislead where rows differ hugely, or some functions lack a variable.
-    is_unsettled = xp.any(xp.abs(balance(columns) - columns) > _UNSETTLED * columns)
-    return xp.sqrt(xp.update_if(is_unsettled, from_logarithms, columns))
+    sizes = xp.where(in_t & (own > 0), first * own, 1.0)
+    return xp.sqrt(xp.update_if(xp.min(sizes) * _UNEVEN**2 < 1, from_logarithms, columns))
+
+
+def _geometric_scales(squares: Array) -> Array:
+    """Curtis and Reid's column scales, which no weighting of the rows can change."""
+    is_entry, logs = xp.where(squares > 0, 1.0, 0.0), xp.log(xp.where(squares > 0, squares, 1.0))
+    in_row, in_column = (xp.maximum(xp.sum(is_entry, axis=axis), 1.0) for axis in (1, 0))
+
+    def center(shifts: Array) -> Array:
+        means = (xp.sum(logs, axis=1) + is_entry @ shifts) / in_row
+        return (means @ is_entry - xp.sum(logs, axis=0)) / in_column
+
+    shifts = _passes(center, xp.zeros(len(in_column)))
+    return xp.exp(shifts - xp.mean(shifts))
 
 
 def _passes(improve: Callable[[Array], Array], start: Array) -> Array:
