@@ -157,7 +157,7 @@ def _run(
             )
             if is_solved:
                 return result
-        if settings.progress or _is_long(flat, settings.method):
+        if settings.progress or is_long(flat, settings.method):
             with as_one_call():
                 result, solution = _by_exchange(*jax.tree.map(as_host, given), **static)
         else:
@@ -171,7 +171,7 @@ def _run(
     return dataclasses.replace(arrays, certificate=result.certificate), solution
 
 
-def _is_long(flat: Flat, options: Exchange | Local) -> bool:
+def is_long(flat: Flat, options: Exchange | Local) -> bool:
     entries = flat.size**3 + flat.objective.program.cost * flat.size**2
     for family in flat.families:
         grid = plan_grid(family, flat.size, options.grid_points)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from cells import FOLDER, run_notebook
 from matplotlib import pyplot
 from nbclient import NotebookClient
 
@@ -13,7 +14,8 @@ import sipjax as sip
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+NOTEBOOKS = sorted(path.stem for path in FOLDER.glob("*.ipynb"))
+QUICK_START, TABLES = "1_quick_start", "2_thesis_methods"  # test_published.py runs the second.
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in (sip, sip.apps, sip.plot, sip.problems)
@@ -37,10 +39,15 @@ def test_a_page_runs_from_top_to_bottom(page):
     assert "result" not in names or names["result"].success
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_without_warnings(path, monkeypatch):
+@pytest.mark.parametrize("name", [name for name in NOTEBOOKS if name not in (QUICK_START, TABLES)])
+def test_a_notebook_draws_without_warnings(name):
+    run_notebook(name)
+
+
+def test_the_quick_start_runs_in_a_kernel(monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute()
+    stored = nbformat.read(FOLDER / f"{QUICK_START}.ipynb", 4)
+    notebook = NotebookClient(stored, timeout=600).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert not [output for output in outputs if "Warning" in output.get("text", "")]

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from cells import run_notebook
 from scipy.optimize import minimize
 from test_thesis import TABLE_7_2, TABLE_7_6, TABLE_7_8, solve, worst_7_1
 
@@ -16,8 +17,13 @@ PUBLISHED = sip.Barrier(as_published=True)
 PARABOLA = Problem(lambda x: x, [ForAll(UNIT, lambda x, t: t * (1 - t) - x)])
 
 
-def test_example_7_1_follows_table_7_2_at_the_cost_of_table_7_3():
-    result = solve("7.1-5", PUBLISHED)
+def test_the_notebook_follows_tables_7_2_and_7_7_at_the_cost_of_table_7_3():
+    names = run_notebook("2_thesis_methods")
+    drift = names["drifting"].history
+    assert np.all(drift.x[0] < -1200) and np.all(drift.x[1] < 1.4 * drift.x[0])
+    assert np.all(drift.fun < 1e-6)
+
+    result = names["result"]
     stats = result.stats
     assert result.success and max(map(worst_7_1, result.history.x)) < 0
     np.testing.assert_allclose(result.history.mu, 0.2 ** np.arange(8))

@@ -13,6 +13,7 @@ from traced import traced
 
 import sipjax as sip
 from sipjax import Status
+from sipjax._run.cache import CACHE
 from sipjax._settings import Settings
 from sipjax._sweep import collector, job
 
@@ -125,6 +126,14 @@ def test_every_local_device_gets_work(python):
         "-c", SEVERAL_DEVICES, JAX_NUM_CPU_DEVICES="2", JAX_DISABLE_MOST_OPTIMIZATIONS="1"
     )
     assert done.stdout == "[0, 1]\n", done.stderr
+
+
+def test_a_small_sweep_on_a_cluster_compiles_no_solver(compilations):
+    CACHE.clear()
+    with Client(processes=False, dashboard_address=None) as client:
+        results = sip.sweep(factory(), ramp(6), [0.0], client=client)
+    assert not [name for name in compilations if "_solve_padded" in name]
+    np.testing.assert_allclose(results.fun, ramp(6)["height"], rtol=1e-8)
 
 
 def test_a_cluster_survives_the_loss_of_a_worker(monkeypatch):

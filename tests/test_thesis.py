@@ -109,13 +109,6 @@ def test_table_7_2(more):
         assert 0 < result.stats.deletion_ratio <= 0.1
 
 
-def test_barrier_iterates_drift_as_in_table_7_7():
-    result = solve("7.3", sip.Barrier(mu=1, qp="interior", **TABLE_7_6), max_steps=2)
-    x = result.history.x
-    assert np.all(x[0] < -1200) and np.all(x[1] < 1.4 * x[0])
-    assert np.all(result.history.fun < 1e-6)
-
-
 @pytest.mark.parametrize("multi_step", [True, False])
 def test_proximal_iterates_settle_as_in_table_7_8(multi_step):
     schedule = dict(mu=0.1, mu_min=1e-6, prox=1, prox_factor=0.2, prox_min=0.01, **TABLE_7_6)

@@ -10,7 +10,7 @@ import jax
 from .._model.inputs import PyTree
 from .._model.result import Result
 from .._settings import Settings
-from .job import CHUNK_CAPACITY, Job, rows
+from .job import CHUNK_CAPACITY, Job, is_quick, rows, should_compile
 from .local import run_locally
 from .remote import Parcel
 
@@ -28,7 +28,10 @@ def run_on_cluster(
     from distributed import as_completed
 
     # Which worker gets a chunk is chance, so their counts of work must not choose how it runs.
-    settings = dataclasses.replace(settings, compile=settings.compile is not False)
+    if settings.compile is None:
+        # A trial here is worth its time only if a member is quick.
+        is_worth_it = not is_quick(job, params, settings) or should_compile(job, params, settings)
+        settings = dataclasses.replace(settings, compile=is_worth_it)
     count = len(jax.tree.leaves(params)[0])
     slots = _CHUNKS_PER_THREAD * max(1, sum(client.nthreads().values()))
     size = min(-(-count // slots), 4 * CHUNK_CAPACITY)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._methods.exchange import Exchange
+from .._methods.local import Local
 from .._model.flat import Flat, flatten
 from .._model.inputs import Floats, PyTree
 from .._model.problem import Problem
@@ -21,7 +23,7 @@ from .._run.jaxprs import fresh_jaxpr
 from .._run.namespace import is_on_jax
 from .._run.pieces import is_worth_compiling
 from .._settings import Settings
-from .._solve import solve_flat, solve_member
+from .._solve import is_long, solve_flat, solve_member
 
 CHUNK_CAPACITY = 64
 
@@ -87,6 +89,13 @@ def should_compile(job: Job, params: PyTree, settings: Settings) -> bool:
     first, count = rows(params, 0, 1), len(jax.tree.leaves(params)[0])
     device = jax.local_devices()[0]
     return is_worth_compiling(lambda: solve_chunk(job, first, settings, device), count)
+
+
+def is_quick(job: Job, params: PyTree, settings: Settings) -> bool:
+    if not isinstance(settings.method, Exchange | Local):
+        return False
+    with running(False):
+        return not is_long(_member(job, rows(params, 0, 1), 0)[0], settings.method)
 
 
 def rows(params: PyTree, start: int, stop: int) -> PyTree:
