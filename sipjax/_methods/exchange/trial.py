@@ -5,6 +5,7 @@ from jax import Array
 
 from ..._model.status import Reason
 from ..._oracle import Peaks
+from ..._oracle.grid import MAX_LATTICE_DIMENSION
 from ..._oracle.search import no_peaks
 from ..._run import xp
 from .control import NEAR, ROUNDING_SHARE, Outcome, next_radius, penalty
@@ -59,10 +60,11 @@ def _starts(
 ) -> tuple[Peaks | None, Peaks | None]:
     """The seeds and suspects of a search. A peak that it misses may survive as a firm cut.
 
-    A sample of a set of many dimensions is too sparse to find the same peaks twice. A lattice
-    misses only a peak that lies close to another, which a slow solve is a sign of.
+    A sample of a set of many dimensions is too sparse to find the same peaks twice. On a line,
+    only a peak that lies close to another is missed, and a slow solve is a sign of that.
     """
-    if not part.grid.dimension or not part.grid.is_searched:
+    dimension = part.grid.dimension
+    if not part.grid.is_searched or not (dimension == 1 or dimension > MAX_LATTICE_DIMENSION):
         return given, None
 
     def firmest() -> Peaks:
@@ -70,7 +72,7 @@ def _starts(
         own = xp.top_k(recent.values, part.grid.keep)[1]
         return Peaks._make(field[own] for field in recent)
 
-    if part.grid.is_lattice:
+    if dimension == 1:
         return given, xp.update_if(
             old.steps > SLOW_STEPS, firmest, no_peaks(part.family, part.grid)
         )
