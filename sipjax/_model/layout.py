@@ -1,6 +1,7 @@
 """Between the user's pytree x and one flat real vector."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -21,7 +22,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     complex_leaves: tuple[int, ...] = ()
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         sizes = list(map(math.prod, self.shapes))
         return sum(sizes) + sum(sizes[position] for position in self.complex_leaves)

@@ -99,9 +99,8 @@ def _narrow(
     # A sample that falls beside an earlier best point may be lower by noise alone.
     counts = (xp.abs(points - best) > old.spacing / 2) | (best_value - values >= accuracy.noise)
     before, after = counts & (points < best), counts & (points > best)
-    left = _nearest_end(old.left, points, values, (old.left.slope, rise, fall), before)
-    slopes = old.right.slope, fall, rise
-    right = _nearest_end(old.right, points[::-1], values[::-1], slopes, after[::-1])
+    left = _nearest_end(old.left, points, values, (rise, fall), before)
+    right = _nearest_end(old.right, points[::-1], values[::-1], (fall, rise), after[::-1])
     width = right.t - left.t
     tol = xp.maximum(accuracy.tol, accuracy.relative_tol * xp.abs(best_value))
 
@@ -136,10 +135,9 @@ def _narrow(
 
 def _nearest_end(old: _End, points: Array, values: Array, slopes: tuple, outside: Array) -> _End:
     """The last of the samples that lie `outside` the best point, or else the old end."""
-    end = old
+    t, value, slope = old
     for i in range(3):
-        sample = points[i], values[i], slopes[i]
-        end = _End(
-            *(xp.where(outside[i], new, kept) for new, kept in zip(sample, end, strict=True))
-        )
-    return end
+        t, value = xp.where(outside[i], points[i], t), xp.where(outside[i], values[i], value)
+        if i:  # The outermost sample has no slope of its own, and keeps the end's.
+            slope = xp.where(outside[i], slopes[i - 1], slope)
+    return _End(t, value, slope)

@@ -42,6 +42,17 @@ def clip(array: np.ndarray, lo: Any, hi: Any) -> np.ndarray:
     return np.minimum(np.maximum(array, lo), hi)  # A third of the time of np.clip.
 
 
+def _reduction(operation: np.ufunc) -> Callable[..., Any]:
+    """NumPy's functions of these names spend most of a small call on finding this method."""
+    return lambda array, axis=None, keepdims=False: operation.reduce(
+        array, axis, None, None, keepdims
+    )
+
+
+max, min, sum = map(_reduction, (np.maximum, np.minimum, np.add))
+any, all = map(_reduction, (np.logical_or, np.logical_and))
+
+
 def while_loop(goes_on: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
     before = largest = METER.size
     while goes_on(state):

@@ -5,7 +5,7 @@ An equation that has no rule is compiled by itself and run by JAX, so every prog
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -58,6 +58,8 @@ def apply(eqn: Equation, *operands: Any) -> list[Any]:
 
 def as_host(value: Any) -> Any:
     """In NumPy, but for a random key."""
+    if type(value) is np.ndarray:
+        return value
     is_plain = isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype)
     return np.asarray(value) if is_plain else value
 
@@ -68,11 +70,15 @@ def _rule(eqn: Equation) -> Function | None:
 
 
 class _Writer:
-    """Collects one function's lines. `scope` holds the constants and rules that they name."""
+    """Collects one function's lines. `scope` holds the constants and rules that they name.
+
+    Derivatives repeat a fifth of their operations, so `known` names each value that is written.
+    """
 
     def __init__(self) -> None:
         self.scope: dict[str, Any] = {}
         self.lines: list[tuple[list[str], str, list[str], bool]] = []
+        self.known: dict[Hashable, list[str]] = {}
         self.count, self.size, self.work = 0, 0, 0.0
 
     def new_name(self) -> str:
@@ -91,17 +97,28 @@ class _Writer:
             names[variable] = self.constant(as_host(value).copy())
 
         def name(atom: Any) -> str:
-            if jaxprs.is_literal(atom):
-                return self.constant(np.array(atom.val, atom.aval.dtype)[()])
-            return names[atom]
+            if not jaxprs.is_literal(atom):
+                return names[atom]
+            value = np.array(atom.val, atom.aval.dtype)
+            key = value.dtype, value.shape, value.tobytes()
+            return self._once(key, lambda: [self.constant(value[()])])[0]
 
         for eqn in body.needed(prints=True):
             operands, called = list(map(name, eqn.invars)), jaxprs.callee(eqn)
-            results = (
-                self._write(eqn, operands) if called is None else self.inline(called, operands)
-            )
+            if called is not None:
+                results = self.inline(called, operands)
+            elif eqn.primitive.name in RULES:
+                key = eqn.primitive, *operands, *eqn.params.items()
+                results = self._once(key, functools.partial(self._write, eqn, operands))
+            else:
+                results = self._write(eqn, operands)
             names.update(zip(eqn.outvars, results, strict=True))
         return list(map(name, body.outputs))
+
+    def _once(self, key: Hashable, write: Callable[[], list[str]]) -> list[str]:
+        if (names := self.known.get(key)) is None:
+            names = self.known[key] = write()
+        return names
 
     def _write(self, eqn: Equation, operands: list[str]) -> list[str]:
         _refuse_mutable(eqn.outvars)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -22,15 +23,15 @@ def _same(eqn: Any) -> Function:
 def _broadcast(eqn: Any) -> Function:
     result = eqn.outvars[0].aval
     sizes = dict(zip(eqn.params["broadcast_dimensions"], eqn.invars[0].aval.shape, strict=True))
-    order = np.argsort(eqn.params["broadcast_dimensions"]).tolist()
+    order = sorted(range(len(sizes)), key=eqn.params["broadcast_dimensions"].__getitem__)
     shape = tuple(sizes.get(axis, 1) for axis in range(result.ndim))
-
-    def aligned(a: Any) -> Any:
-        return a.transpose(order).reshape(shape)
+    aligned: Function = operator.methodcaller("reshape", shape)
+    if order != sorted(order):
+        aligned = functools.partial(_rearranged, order, shape)
 
     def filled(a: Any) -> Any:
         whole = np.empty(result.shape, result.dtype)
-        whole[...] = aligned(a)
+        whole[...] = aligned(a) if order else a
         return whole
 
     if shape == result.shape:
@@ -43,14 +44,24 @@ def _broadcast(eqn: Any) -> Function:
 def _reshape(eqn: Any) -> Function:
     shape, order = eqn.outvars[0].aval.shape, eqn.params["dimensions"]
     if order is None or eqn.primitive.name == "squeeze":
-        return lambda a: a.reshape(shape)
-    return lambda a: a.transpose(order).reshape(shape)
+        return operator.methodcaller("reshape", shape)
+    return functools.partial(_rearranged, order, shape)
+
+
+def _rearranged(order: Any, shape: tuple[int, ...], a: Any) -> Any:
+    return a.transpose(order).reshape(shape)
+
+
+def _unstack(eqn: Any) -> Function:
+    axis = eqn.params["axis"]
+    order = axis, *(other for other in range(eqn.invars[0].aval.ndim) if other != axis)
+    return lambda a: list(a.transpose(order))
 
 
 def _slice(eqn: Any) -> Function:
     starts, stops = eqn.params["start_indices"], eqn.params["limit_indices"]
     index = tuple(map(slice, starts, stops, eqn.params["strides"] or [1] * len(starts)))
-    return lambda a: a[index]
+    return operator.itemgetter(index)
 
 
 def _split(eqn: Any) -> Function:
@@ -143,7 +154,7 @@ RULES: dict[str, Callable[[Any], Any]] = {
     "rev": lambda eqn: lambda a: np.flip(a, eqn.params["dimensions"]),
     "slice": _slice,
     "split": _split,
-    "unstack": lambda eqn: lambda a: list(np.moveaxis(a, eqn.params["axis"], 0)),
+    "unstack": _unstack,
     "stack": lambda eqn: lambda *arrays: np.stack(arrays, eqn.params["axis"]),
     "concatenate": lambda eqn: lambda *arrays: np.concatenate(arrays, eqn.params["dimension"]),
     "tile": lambda eqn: lambda a: np.tile(a, eqn.params["reps"]),
