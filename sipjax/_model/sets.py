@@ -96,7 +96,7 @@ class _Brick(Region):
 
     def _place(self, s: Array) -> Array:
         t = (1 - s) * self.lo + s * self.hi
-        return _with_value(t, xp.clip(t, self.lo, self.hi))
+        return _with_value(t, xp.clip(*xp.stop_gradient((t, self.lo, self.hi))))
 
     def _locate(self, t: Array) -> Array:
         width = self.hi - self.lo
@@ -309,7 +309,7 @@ class Simplex(Region):
         return self.dim - 1
 
     def _place(self, s: Array) -> Array:
-        return _with_value(s, xp.clip(s, 0.0, 1.0))
+        return _with_value(s, xp.clip(xp.stop_gradient(s), 0.0, 1.0))
 
     def _locate(self, t: Array) -> Array:
         return t

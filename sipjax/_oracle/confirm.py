@@ -14,7 +14,7 @@ from .._model.sets import Region, Unbounded
 from .._model.status import Reason, Verdict
 from .._run import staged, xp
 from .evaluation import Peaks, nan_as_inf
-from .region import local_model, terrain
+from .region import LocalModel, local_models, locate, terrain
 
 _LENGTHS = 4.0 ** -np.arange(1, 17)
 """Of the steps from an active point, in its set's coordinates."""
@@ -46,8 +46,11 @@ def confirm(family: Family, x: Array, active: Peaks, slack: Array) -> Verdict:
         reason, (excess, points) = Reason.OPEN_TAIL, _test_tails(family, x, slack)
         members = xp.arange(len(family.owners))
     else:
-        reason, (excess, points) = Reason.UNSETTLED_PEAK, _test_peaks(family, x, active, slack)
-        members = active.member
+        reason, members = Reason.UNSETTLED_PEAK, active.member
+        s = locate(family, members, active.points)
+        excess, points = _test_peaks(
+            family, x, active, s, local_models(family, x, active, s), slack
+        )
     worst = xp.argmax(excess)
     owner = xp.asarray(family.owners)[xp.asarray(members)[worst]]
     return Verdict.of(
@@ -56,13 +59,13 @@ def confirm(family: Family, x: Array, active: Peaks, slack: Array) -> Verdict:
 
 
 @staged
-def _test_peaks(family: Family, x: Array, active: Peaks, slack: Array) -> tuple[Array, Array]:
+def _test_peaks(
+    family: Family, x: Array, active: Peaks, s: Array, models: LocalModel, slack: Array
+) -> tuple[Array, Array]:
     """Look uphill: along the slope, the Newton step, the most convex axis, and any ridge."""
 
-    def test(peak: Peaks) -> tuple[Array, Array]:
+    def test(peak: Peaks, s: Array, model: LocalModel) -> tuple[Array, Array]:
         height, region = terrain(family, x, peak)
-        s = region._locate(peak.points)
-        model = local_model(height, region, s)
         newton = model.rates / jnp.maximum(model.sharpness, jnp.linalg.norm(model.rates))
         around = np.random.default_rng(0).normal(size=(2 * s.size + 4, s.size)) / s.size**0.5
 
@@ -86,7 +89,7 @@ def _test_peaks(family: Family, x: Array, active: Peaks, slack: Array) -> tuple[
         excess = jnp.where(peak.values > -np.inf, jnp.max(values) - allowed, -np.inf)
         return excess, region._place(trials[jnp.argmax(values)])
 
-    return jax.vmap(test)(active)
+    return jax.vmap(test)(active, s, models)
 
 
 @staged

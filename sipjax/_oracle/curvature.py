@@ -14,7 +14,7 @@ from .._run import staged, xp
 from .closed_form import bends_on_ball
 from .evaluation import Peaks, repeated, tangents, value_at
 from .grid import Grid
-from .region import local_model
+from .region import LocalModel, local_models, locate
 
 _EPS = float(np.finfo(float).eps)
 _SPANS = np.array([1e-3, 3e-5, 1e-6])
@@ -46,7 +46,8 @@ def slopes_and_bends(
         return _on_interval(family, grid, x, peaks)
     (values, slopes), count = tangents(family, x, peaks), len(peaks.values)
     if grid.dimension and grid.is_searched:
-        return values, slopes, _on_region(family, x, peaks)
+        s = locate(family, peaks.member, peaks.points)
+        return values, slopes, _on_region(family, x, peaks, s, local_models(family, x, peaks, s))
     if grid.dimension and isinstance(family.example_set, Ball):
         return values, slopes, Bends(*bends_on_ball(family, x, peaks))
     rows = count, family.example_set.shape[0] if grid.dimension else 0
@@ -103,31 +104,28 @@ def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Ar
 
 
 @staged
-def _on_region(family: Family, x: Array, peaks: Peaks) -> Bends:
-    def bend(member: Array, component: Array, t: Array) -> Bends:
+def _on_region(family: Family, x: Array, peaks: Peaks, s: Array, models: LocalModel) -> Bends:
+    def bend(member: Array, component: Array, s: Array, model: LocalModel) -> Bends:
         region = family.member(member)[1]
 
         def height(s: Array, x: Array = x) -> Array:
             return value_at(family, x, member, component, region._place(s))
 
-        s = region._locate(t)
-        model = local_model(height, region, s)
         mixed = jax.jacfwd(lambda s: jax.grad(height, 1)(s, x))(s) @ region._face(s, model.slope)
         firm = model.sharpness > 1e-9 * jnp.max(jnp.abs(model.sharpness))
         is_smooth = firm & (jnp.abs(model.rates) <= 1e-4 * model.sharpness)
         root = jnp.where(is_smooth, jnp.sqrt(model.sharpness), 0.0)
 
         # The span ends where the set does, or where the peak stops being a parabola.
-        def is_parabola(step: Array, drop: Array) -> Array:
-            moved = region._project(region._slide(s, step, model.slope))
-            return jnp.abs(height(s) - height(moved) - drop) <= 0.1 * drop
+        def fall(step: Array) -> Array:
+            return height(s) - height(region._project(region._slide(s, step, model.slope)))
 
         lengths = s.size * np.outer(_SPANS, [-1, 1])[..., None]
-        fits = jnp.vectorize(is_parabola, signature="(d),()->()")(
-            lengths[..., None] * model.axes.T, lengths**2 * model.sharpness / 2
-        )
+        steps, drops = lengths[..., None] * model.axes.T, lengths**2 * model.sharpness / 2
+        falls = jax.vmap(fall)(steps.reshape(-1, s.size)).reshape(drops.shape)
+        fits = jnp.abs(falls - drops) <= 0.1 * drops
         span = jnp.max(jnp.where(jnp.all(fits, axis=1), _SPANS[:, None], 0.0), axis=0)
         tracks = (model.axes * jnp.where(is_smooth, 1 / root, 0.0)).T
         return Bends(tracks @ mixed.T, span * root, tracks)
 
-    return jax.vmap(bend)(*peaks[:3])
+    return jax.vmap(bend)(peaks.member, peaks.component, s, models)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from .._model.flat import Family
 from .._model.sets import Region
 from .._run import staged, xp
+from .._run.namespace import is_on_jax
 from .evaluation import Peaks, nan_as_inf, value_at
 
 Height = Callable[[Array], Array]
@@ -32,6 +33,9 @@ _ROUNDS, _ROUNDS_PER_COORDINATE = 40, 2
 """A flat top takes about 20 Newton steps, and the faces of a box may be met one at a time."""
 _ROUNDING = 4 * float(np.finfo(float).eps)
 _MAX_RESTARTS = 8
+_BLOCK, _CHEAP = 64, 2_000
+"""Tracing a Hessian is much of a first call. So where one reads no more entries than the second,
+fewer points than the first are repeated up to that, and all callers share one trace."""
 
 
 class LocalModel(NamedTuple):
@@ -43,12 +47,33 @@ class LocalModel(NamedTuple):
     sharpness: Array
 
 
-def local_model(height: Height, region: Region, s: Array) -> LocalModel:
-    slope = jax.grad(height)(s)
-    along_face = jax.grad(lambda step: height(region._slide(s, step, slope)))
-    hessian = jax.jacfwd(along_face)(jnp.zeros_like(s))
-    sharpness, axes = jnp.linalg.eigh(-jnp.where(jnp.isfinite(hessian), hessian, 0.0))
-    return LocalModel(slope, axes, (region._face(s, slope) @ slope) @ axes, sharpness)
+def local_models(family: Family, x: Array, peaks: Peaks, s: Array) -> LocalModel:
+    """Of each peak's function at the coordinates `s`."""
+    count = len(s)
+    if is_on_jax() or count > _BLOCK or s.shape[1] * family.program.cost > _CHEAP:
+        return _local_models(family, x, peaks, s)
+    rows = np.arange(_BLOCK) % count
+    models = _local_models(family, x, Peaks._make(field[rows] for field in peaks), s[rows])
+    return LocalModel._make(field[:count] for field in models)
+
+
+@staged
+def _local_models(family: Family, x: Array, peaks: Peaks, s: Array) -> LocalModel:
+    def model(peak: Peaks, s: Array) -> LocalModel:
+        height, region = terrain(family, x, peak)
+        slope = jax.grad(height)(s)
+        along_face = jax.grad(lambda step: height(region._slide(s, step, slope)))
+        hessian = jax.jacfwd(along_face)(jnp.zeros_like(s))
+        sharpness, axes = jnp.linalg.eigh(-jnp.where(jnp.isfinite(hessian), hessian, 0.0))
+        return LocalModel(slope, axes, (region._face(s, slope) @ slope) @ axes, sharpness)
+
+    return jax.vmap(model)(peaks, s)
+
+
+@staged
+def locate(family: Family, members: Array, points: Array) -> Array:
+    """Each point's coordinates in its member's set."""
+    return jax.vmap(lambda member, t: family.member(member)[1]._locate(t))(members, points)
 
 
 class Climb(NamedTuple):
@@ -64,7 +89,13 @@ def climb_regions(
 ) -> Peaks:
     """Climb from each start to within `tol` of its peak, which is about a `cell` away at most."""
     cell = xp.asarray(cell, float)
-    climbs = _climb_all_smooth(family, x, starts, cell, tol)
+
+    def step(old: Climb) -> Climb:
+        return _step_all(family, x, starts, old, local_models(family, x, starts, old.s), tol)
+
+    # Inside `vmap`, JAX would trace the loop's body three times.
+    first = _set_out(family, x, starts, cell)
+    climbs = xp.while_loop(lambda climbs: xp.any(_goes_on(climbs)), step, first)
     climbs = xp.update_if(
         ~xp.all(climbs.settled),
         lambda: _climb_all_kinked(family, x, starts, climbs, cell, tol),
@@ -80,15 +111,29 @@ def terrain(family: Family, x: Array, peak: Peaks) -> tuple[Height, Region]:
 
 
 @staged
-def _climb_all_smooth(family: Family, x: Array, starts: Peaks, cell: Array, tol: Array) -> Climb:
-    def climb(start: Peaks) -> Climb:
+def _set_out(family: Family, x: Array, starts: Peaks, cell: Array) -> Climb:
+    def set_out(start: Peaks) -> Climb:
         height, region = terrain(family, x, start)
         s, radius = region._locate(start.points), jnp.minimum(cell, _FIRST_RADIUS)
         value = jnp.where(start.values > -np.inf, nan_as_inf(height(s)), -jnp.inf)
-        first = Climb(s, value, radius, ~jnp.isfinite(value), jnp.int32(0))
-        return _climb_smooth(height, region, first, tol)
+        return Climb(s, value, radius, ~jnp.isfinite(value), jnp.int32(0))
 
-    return jax.vmap(climb)(starts)
+    return jax.vmap(set_out)(starts)
+
+
+def _goes_on(climb: Climb) -> Array:
+    has_time = climb.rounds < _ROUNDS + _ROUNDS_PER_COORDINATE * climb.s.shape[-1]
+    return ~climb.settled & has_time & (climb.radius > _KINK_RADIUS)
+
+
+@staged
+def _step_all(
+    family: Family, x: Array, starts: Peaks, climbs: Climb, models: LocalModel, tol: Array
+) -> Climb:
+    def step(start: Peaks, old: Climb, model: LocalModel) -> Climb:
+        return xp.select(_goes_on(old), _step(*terrain(family, x, start), old, model, tol), old)
+
+    return jax.vmap(step)(starts, climbs, models)
 
 
 @staged
@@ -100,56 +145,45 @@ def _climb_all_kinked(
     )
 
 
-def _climb_smooth(height: Height, region: Region, start: Climb, tol: Array) -> Climb:
-    """A trust-region method that never crosses a valley, even to higher ground.
+def _step(height: Height, region: Region, old: Climb, model: LocalModel, tol: Array) -> Climb:
+    """Of a trust-region method that never crosses a valley, even to higher ground.
 
     What lies beyond one may be above the climb's present height, and still below its own summit.
     """
+    speed = jnp.linalg.norm(model.rates) + 1e-300
+    moves = model.rates / jnp.maximum(model.sharpness, speed / old.radius)
+    # At a saddle only curvature shows the way up, along the first of the sorted axes.
+    escape = jnp.maximum(-model.sharpness[0], 0.0) * old.radius
+    is_escape = (escape > speed) & (np.arange(moves.size) == 0)
+    moves = jnp.where(is_escape, jnp.where(model.rates < 0, -old.radius, old.radius), moves)
+    rays = jnp.stack([moves, old.radius * model.rates / speed]) @ model.axes.T
+    steps = _STEP_FRACTIONS[:, None] * jnp.where(jnp.isfinite(rays), rays, 0.0)[:, None]
+    trials = jax.vmap(region._project)(old.s + steps.reshape(-1, moves.size))
+    values = nan_as_inf(jax.vmap(height)(trials))
 
-    def step(old: Climb) -> Climb:
-        model = local_model(height, region, old.s)
-        speed = jnp.linalg.norm(model.rates) + 1e-300
-        moves = model.rates / jnp.maximum(model.sharpness, speed / old.radius)
-        # At a saddle only curvature shows the way up, along the first of the sorted axes.
-        escape = jnp.maximum(-model.sharpness[0], 0.0) * old.radius
-        is_escape = (escape > speed) & (np.arange(moves.size) == 0)
-        moves = jnp.where(is_escape, jnp.where(model.rates < 0, -old.radius, old.radius), moves)
-        rays = jnp.stack([moves, old.radius * model.rates / speed]) @ model.axes.T
-        steps = _STEP_FRACTIONS[:, None] * jnp.where(jnp.isfinite(rays), rays, 0.0)[:, None]
-        trials = jax.vmap(region._project)(old.s + steps.reshape(-1, moves.size))
-        values = nan_as_inf(jax.vmap(height)(trials))
-
-        slack = tol + _ROUNDING * jnp.abs(old.value)
-        left = jnp.sum(model.rates**2 / jnp.maximum(model.sharpness, speed)) + escape * old.radius
-        gains, linear = values - old.value, (trials - old.s) @ model.slope
-        # Once the model promises nothing, a gain that its slope does not explain is another hill.
-        is_fair = (gains >= _LEAST_SHARE * linear) & ((left > slack) | (gains <= linear))
-        earlier = jnp.pad(gains.reshape(2, -1)[:, :-1], [(0, 0), (1, 0)])
-        falls = ~is_fair.reshape(2, -1) | (gains.reshape(2, -1) <= earlier)
-        gains = jnp.where(jnp.cumsum(falls, axis=1).ravel() == 0, gains, 0.0)
-        settled = (left <= slack) & (jnp.max(gains) <= slack)
-        # So near the top, values no longer tell points apart, but the Newton step still does.
-        newton = len(_STEP_FRACTIONS) - 1
-        is_polished = settled & (values[newton] >= old.value - slack)
-        pick = jnp.where(is_polished, newton, jnp.argmax(gains))
-        pick = jnp.where(jnp.max(values) == np.inf, jnp.argmax(values), pick)
-        moved = is_polished | (gains[pick] > 0) | (values[pick] == np.inf)
-        s = jnp.where(moved, trials[pick], old.s)
-        value = jnp.where(moved, jnp.maximum(values[pick], old.value), old.value)
-        radius = jnp.clip(
-            _GROWTH * jnp.linalg.norm(s - old.s), old.radius / _SHRINKAGE, s.size**0.5
-        )
-        return Climb(s, value, radius, settled | ~jnp.isfinite(value), old.rounds + 1)
-
-    def goes_on(climb: Climb) -> Array:
-        has_time = climb.rounds < _ROUNDS + _ROUNDS_PER_COORDINATE * climb.s.size
-        return ~climb.settled & has_time & (climb.radius > _KINK_RADIUS)
-
-    return lax.while_loop(goes_on, step, start)
+    slack = tol + _ROUNDING * jnp.abs(old.value)
+    left = jnp.sum(model.rates**2 / jnp.maximum(model.sharpness, speed)) + escape * old.radius
+    gains, linear = values - old.value, (trials - old.s) @ model.slope
+    # Once the model promises nothing, a gain that its slope does not explain is another hill.
+    is_fair = (gains >= _LEAST_SHARE * linear) & ((left > slack) | (gains <= linear))
+    earlier = jnp.pad(gains.reshape(2, -1)[:, :-1], [(0, 0), (1, 0)])
+    falls = ~is_fair.reshape(2, -1) | (gains.reshape(2, -1) <= earlier)
+    gains = jnp.where(jnp.cumsum(falls, axis=1).ravel() == 0, gains, 0.0)
+    settled = (left <= slack) & (jnp.max(gains) <= slack)
+    # So near the top, values no longer tell points apart, but the Newton step still does.
+    newton = len(_STEP_FRACTIONS) - 1
+    is_polished = settled & (values[newton] >= old.value - slack)
+    pick = jnp.where(is_polished, newton, jnp.argmax(gains))
+    pick = jnp.where(jnp.max(values) == np.inf, jnp.argmax(values), pick)
+    moved = is_polished | (gains[pick] > 0) | (values[pick] == np.inf)
+    s = jnp.where(moved, trials[pick], old.s)
+    value = jnp.where(moved, jnp.maximum(values[pick], old.value), old.value)
+    radius = jnp.clip(_GROWTH * jnp.linalg.norm(s - old.s), old.radius / _SHRINKAGE, s.size**0.5)
+    return Climb(s, value, radius, settled | ~jnp.isfinite(value), old.rounds + 1)
 
 
 def _climb_kinked(height: Height, region: Region, start: Climb, cell: Array, tol: Array) -> Climb:
-    """Go on from where `_climb_smooth` did not settle."""
+    """Go on from where Newton's steps did not settle."""
 
     def restart(old: Climb) -> Climb:
         s, value = _ellipsoid(height, region, old, tol)

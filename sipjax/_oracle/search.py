@@ -9,13 +9,13 @@ from jax import Array
 
 from .._model.flat import Family
 from .._model.sets import Interval, Unbounded
-from .._run import staged, xp
+from .._run import xp
 from .closed_form import highest_terms
 from .evaluation import Peaks, nan_as_inf, peak_values, repeated
 from .grid import Grid, node, points_at, scan, spread
 from .line import Accuracy, climb_line
 from .merging import SAME_PLACE, climb_samples, squares_to_higher
-from .region import climb_regions
+from .region import climb_regions, locate
 
 _LEVELS = 2.0**42
 """Values that agree to about 13 digits are level."""
@@ -206,11 +206,6 @@ def _climb(
     return climb_regions(family, x, starts, 1.5 / count, accuracy.tol)
 
 
-@staged
-def _locate(family: Family, members: Array, points: Array) -> Array:
-    return jax.vmap(lambda member, t: family.member(member)[1]._locate(t))(members, points)
-
-
 def _highest(family: Family, old: Peaks, new: Peaks, may_repeat: bool) -> Peaks:
     both = jax.tree.map(lambda a, b: xp.concatenate([a, b]), old, new)
     both = _without_repeats(family, both) if may_repeat else both
@@ -219,6 +214,6 @@ def _highest(family: Family, old: Peaks, new: Peaks, may_repeat: bool) -> Peaks:
 
 
 def _without_repeats(family: Family, peaks: Peaks) -> Peaks:
-    squares = squares_to_higher(peaks, _locate(family, peaks.member, peaks.points))
+    squares = squares_to_higher(peaks, locate(family, peaks.member, peaks.points))
     is_repeat = xp.min(squares, axis=1) < SAME_PLACE**2
     return peaks._replace(values=xp.where(is_repeat, -xp.inf, peaks.values))
