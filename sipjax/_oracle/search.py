@@ -44,7 +44,7 @@ def search(
     """Climb every local maximum of the grid to within `tol`, and keep the `grid.keep` highest.
 
     `seeds` are further places to climb from: `grid.keep` of them on a lattice, and otherwise any
-    number. `suspects` are `grid.keep` places on a lattice beside which a peak may lie between its
+    number. `suspects` are `grid.keep` places on an interval beside which a peak may lie between two
     nodes. The highest climb from them is kept if it ends above all others.
     A `tol` of None or NaN is rounding level.
     On an interval, a peak is also settled once it is within `relative_tol` of its own height, and

@@ -44,9 +44,8 @@ def clip(array: np.ndarray, lo: Any, hi: Any) -> np.ndarray:
 
 def _reduction(operation: np.ufunc) -> Callable[..., Any]:
     """NumPy's functions of these names spend most of a small call on finding this method."""
-    return lambda array, axis=None, keepdims=False: operation.reduce(
-        array, axis, None, None, keepdims
-    )
+    reduce: Any = operation.reduce
+    return lambda array, axis=None, keepdims=False: reduce(array, axis, None, None, keepdims)
 
 
 max, min, sum = map(_reduction, (np.maximum, np.minimum, np.add))
