@@ -45,7 +45,7 @@ def clip(array: np.ndarray, lo: Any, hi: Any) -> np.ndarray:
 def _reduction(operation: np.ufunc) -> Callable[..., Any]:
     """NumPy's functions of these names spend most of a small call on finding this method."""
     reduce: Any = operation.reduce
-    return lambda array, axis=None, keepdims=False: reduce(array, axis, None, None, keepdims)
+    return lambda array, axis=None, **options: reduce(array, axis, **options)
 
 
 max, min, sum = map(_reduction, (np.maximum, np.minimum, np.add))
