@@ -11,6 +11,7 @@ from sipjax._methods.exchange.control import NEAR, Outcome, next_radius
 from sipjax._methods.exchange.cuts import start_cuts
 from sipjax._methods.exchange.plan import Plan
 from sipjax._methods.exchange.scaling import gram_factor, is_well_posed, make_scaling
+from sipjax._methods.exchange.stopping import Best, better
 from sipjax._model.flat import flatten
 from sipjax._model.lifting import lift, lift_point
 from sipjax._oracle import line
@@ -140,6 +141,21 @@ def test_the_correction_cancels_a_slope_however_the_rows_are_split(heavy):
     pulls, residual, hessian = rng.normal(size=(9, 5)), rng.normal(size=5), np.zeros((5, 5))
     changes = _least_correction(hessian, pulls, residual, heavy)[1]
     np.testing.assert_allclose(changes, np.linalg.lstsq(pulls.T, -residual)[0], atol=1e-9)
+
+
+def test_the_correction_cancels_a_slope_along_nearly_dependent_cuts():
+    pulls = np.vander(np.linspace(0, 1, 40), 17)
+    residual = 1e-12 * np.linalg.svd(pulls)[2][-1]
+    changes = _least_correction(np.zeros((17, 17)), pulls, residual, len(pulls))[1]
+    assert np.linalg.norm(changes @ pulls + residual) < 1e-14
+
+
+def test_a_point_that_the_fine_grid_passed_is_better_than_a_lower_one_that_it_did_not():
+    verified, lower = (
+        Best(np.zeros(1), fun, -1.0, np.float64(0), None, np.bool_(fun == 2)) for fun in (2, 1)
+    )
+    assert better(verified, lower)
+    assert not better(lower, verified)
 
 
 @pytest.mark.parametrize(

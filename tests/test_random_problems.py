@@ -136,11 +136,14 @@ def test_a_peak_one_cell_from_another_is_found_on_a_crest_along_one_axis():
     assert_last_draw_is_solved(Template("cube", 5, "none", "square", True), [41, 13], 46)
 
 
-def test_a_point_that_only_the_coarse_grid_passed_is_not_returned_as_the_best():
-    data, result = solve_last_draw(TEMPLATES[3], [42, 2], 4)
-    values = TEMPLATES[3].constraint(np, data, result.x, np.linspace(0, 1, 100_001)[:, None])
-    assert np.max(values) <= 0
-    assert result.fun >= data["f_unit"] * data["value"]
+@pytest.mark.parametrize(("seed", "draws"), [(42, 4), (8, 15)])
+def test_a_long_step_does_not_slip_between_two_cuts(seed, draws):
+    assert_last_draw_is_solved(TEMPLATES[3], [seed, 2], draws)
+
+
+@pytest.mark.parametrize(("seed", "draws"), [(42, 99), (42, 183), (8, 36), (8, 243)])
+def test_the_bound_cancels_slopes_of_every_size(seed, draws):
+    assert_last_draw_is_solved(TEMPLATES[3], [seed, 2], draws)
 
 
 def test_an_inexact_qp_is_not_taken_for_a_lack_of_strictly_feasible_points():

@@ -35,6 +35,10 @@ _SPARE_CUTS = 12
 _WEIGHT_FREEDOM = 1e6
 """Moving a cut in x lowers it most, so changing its weight or its t is made this much cheaper."""
 
+_LEAST_PULL = 1e-14
+"""A combination of cuts whose slope is less than this is rounding, and corrects nothing. Smooth
+features of t have slopes of every size down to there, and each must cancel."""
+
 _SUM_ROUNDING = 4 * ROUNDING
 """A slope that is this share of the terms that cancel in it counts as none."""
 
@@ -198,7 +202,8 @@ def _least_correction(
     """
     size, count, (held, light) = 1 + xp.max(hessian), len(hessian), (pulls[:heavy], pulls[heavy:])
     corner = hessian / size + xp.weighted_gram(light, _WEIGHT_FREEDOM * xp.any(light != 0, axis=1))
-    corner = corner * (1 + count * EPS * np.eye(count)) + count * EPS * np.eye(count)
+    floor = _WEIGHT_FREEDOM * _LEAST_PULL**2
+    corner = corner + xp.diag(count * EPS * xp.diag(corner) + floor)
     diagonal = np.full(heavy, -1 / _WEIGHT_FREEDOM)
     found = xp.solve_saddle(corner, held, diagonal, xp.pad(-residual, (0, heavy)))
     changes = xp.concatenate([found[count:], _WEIGHT_FREEDOM * (light @ found[:count])])

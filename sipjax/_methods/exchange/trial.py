@@ -50,18 +50,20 @@ def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
     noises = old.center.cuts.noise(old.center.x)
     parts = control.margin * _norms(old, old.center) * control.accuracy / control.target
     tols = xp.fmax(xp.clip(_ROUGHEST * noises, parts, _ROUGHEST * parts), noises / 2)
-    starts = [_starts(plan, old, *pair) for pair in zip(plan.parts, task.seeds, strict=True)]
+    is_wary = (old.steps > SLOW_STEPS) | (fraction * old.proposal.forecast.length > NEAR)
+    starts = [_starts(plan, old, is_wary, *own) for own in zip(plan.parts, task.seeds, strict=True)]
     x = xp.clip(x, flat.lower, flat.upper)
     return *examine(plan, x, old.progress.is_near, tols, noises, starts), fraction
 
 
 def _starts(
-    plan: Plan, old: State, part: Part, given: Peaks | None
+    plan: Plan, old: State, is_wary: Array, part: Part, given: Peaks | None
 ) -> tuple[Peaks | None, Peaks | None]:
     """The seeds and suspects of a search. A peak that it misses may survive as a firm cut.
 
     A sample of a set of many dimensions is too sparse to find the same peaks twice. On a line,
-    only a peak that lies close to another is missed, and a slow solve is a sign of that.
+    only a peak that lies close to another is missed. A slow solve is a sign of that, and so is a
+    long step, which may have slipped between two cuts. Then the search `is_wary`.
     """
     dimension = part.grid.dimension
     if not part.grid.is_searched or not (dimension == 1 or dimension > MAX_LATTICE_DIMENSION):
@@ -73,9 +75,7 @@ def _starts(
         return Peaks._make(field[own] for field in recent)
 
     if dimension == 1:
-        return given, xp.update_if(
-            old.steps > SLOW_STEPS, firmest, no_peaks(part.family, part.grid)
-        )
+        return given, xp.update_if(is_wary, firmest, no_peaks(part.family, part.grid))
     groups = [old.center.cuts[part.slots].peaks(part), firmest(), *filter(None, [given])]
     return Peaks._make(map(xp.concatenate, zip(*groups, strict=True))), None
 
