@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import _progress
-from ._derivative import minimizer, minimum
+from ._derivative import Answer, active_set_of, minimizer, minimum
 from ._methods.confirmation import confirmed
 from ._methods.counterpart import either, has_counterpart, solve_counterpart
 from ._methods.exchange import Exchange, solve_exchange
@@ -104,8 +104,12 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
         result, solution = _run(*known, settings, is_transformed)
     if not is_transformed:
         return result
+    answer = _answer(flat, result, solution, settings.method)
+    with running(settings.compile):
+        answer = answer._replace(active=active_set_of(known[0], answer))
     call = functools.partial(eager.call, compile=settings.compile)
-    return _with_derivatives(flat, result, solution, settings.method, call)
+    x, fun = call(minimizer, result.x, flat, answer), call(minimum, result.fun, flat, answer)
+    return dataclasses.replace(result, x=x, fun=fun)
 
 
 def solve_member(flat: Flat, x0: Floats, settings: Settings) -> Result:
@@ -189,20 +193,16 @@ def _whole(*given: Any, keeps_solution: bool, **static: Any) -> tuple[Result, So
 def _differentiable(flat: Flat, x0: Array, tol: Array, **static: Any) -> Result:
     run = xp.taking_turns(functools.partial(_confirmed_answer, **static))
     result, solution = run(*lax.stop_gradient((flat, x0, tol)))
-    return _with_derivatives(
-        flat, result, solution, static["options"], lambda rule, value, *rest: rule(value, *rest)
-    )
+    answer = _answer(flat, result, solution, static["options"])
+    x, fun = minimizer(result.x, flat, answer), minimum(result.fun, flat, answer)
+    return dataclasses.replace(result, x=x, fun=fun)
 
 
-def _with_derivatives(
-    flat: Flat, result: Result, solution: Any, method: Method, call: Callable
-) -> Result:
+def _answer(flat: Flat, result: Result, solution: Any, method: Method) -> Answer:
     reason = result._verdict.reason if is_traced(result) else np.asarray(result._verdict.reason)
     restate: Any = lift if solution.x.size > flat.size else _unchanged
     restate = jax.tree_util.Partial(smoothed if isinstance(method, Local) else restate)
-    rest = flat, solution, is_success(reason // 10), restate
-    x, fun = call(minimizer, result.x, *rest), call(minimum, result.fun, *rest)
-    return dataclasses.replace(result, x=x, fun=fun)
+    return Answer(solution, is_success(reason // 10), restate)
 
 
 def _unchanged(flat: Flat) -> Flat:

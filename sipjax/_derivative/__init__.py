@@ -1,5 +1,5 @@
 """Derivatives of a solution, from its optimality conditions."""
 
-from .implicit import minimizer, minimum
+from .implicit import Answer, active_set_of, minimizer, minimum
 
-__all__ = ["minimizer", "minimum"]
+__all__ = ["Answer", "active_set_of", "minimizer", "minimum"]

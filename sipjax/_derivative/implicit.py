@@ -1,7 +1,7 @@
 """The derivative rules: the implicit function theorem for x, and the envelope theorem for fun."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from .._methods.solution import Solution
 from .._model.flat import Flat
 from .._model.inputs import PyTree
+from .._run import staged
 from .conditions import ActiveSet, Unknowns, find_active_set, lagrangian
 
 _RANK_TOLERANCE = 1e-8
@@ -20,46 +21,57 @@ _RANK_TOLERANCE = 1e-8
 Restate = Callable[[Flat], Flat]
 
 
-def minimizer(
-    x: PyTree, flat: Flat, solution: Solution, success: Array, restate: Restate
-) -> PyTree:
-    """`x` again, as a function of `flat`. Nothing runs until it is differentiated.
+class Answer(NamedTuple):
+    """What the rules rest on. `solution` is that of `restate(flat)`.
 
-    `solution` is that of `restate(flat)`.
+    `active` is its active set, or None if the rules are to find that when they run.
     """
-    whole = flat.outline.layout.ravel(x)
-    known = solution, jnp.where(success, 1.0, jnp.nan)
-    whole = _minimizer(restate(flat), known, jnp.pad(whole, (0, solution.x.size - flat.size)))
-    return flat.outline.layout.unravel(whole)
+
+    solution: Solution
+    success: Array
+    restate: Restate
+    active: tuple[ActiveSet, Unknowns] | None = None
 
 
-def minimum(fun: Array, flat: Flat, solution: Solution, success: Array, restate: Restate) -> Array:
+@staged
+def active_set_of(flat: Flat, answer: Answer) -> tuple[ActiveSet, Unknowns]:
+    """Within a rule, this takes three times as long to trace, and each rule traces it again."""
+    return find_active_set(answer.restate(flat), answer.solution)
+
+
+def minimizer(x: PyTree, flat: Flat, answer: Answer) -> PyTree:
+    """`x` again, as a function of `flat`. Nothing runs until it is differentiated."""
+    whole = jnp.pad(flat.outline.layout.ravel(x), (0, answer.solution.x.size - flat.size))
+    return flat.outline.layout.unravel(_minimizer(answer.restate(flat), answer, whole))
+
+
+def minimum(fun: Array, flat: Flat, answer: Answer) -> Array:
     """The same for `fun`."""
-    return _minimum(restate(flat), (solution, jnp.where(success, 1.0, jnp.nan)), fun)
+    return _minimum(answer.restate(flat), answer, fun)
 
 
 @eqx.filter_custom_jvp
-def _minimizer(flat: Flat, known: tuple[Solution, Array], x: Array) -> Array:
+def _minimizer(flat: Flat, answer: Answer, x: Array) -> Array:
     return x
 
 
 @_minimizer.def_jvp
 def _minimizer_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    flat, (solution, poison), _ = primals
-    active, unknowns = _linearization(flat, solution)
-    change = _response(flat, _times(poison, tangents[0]), active, unknowns, solution)
+    flat, answer, _ = primals
+    active, unknowns, poison = _linearization(flat, answer)
+    change = _response(flat, _times(poison, tangents[0]), active, unknowns, answer.solution)
     return _minimizer(*primals), poison * change.x
 
 
 @eqx.filter_custom_jvp
-def _minimum(flat: Flat, known: tuple[Solution, Array], fun: Array) -> Array:
+def _minimum(flat: Flat, answer: Answer, fun: Array) -> Array:
     return fun
 
 
 @_minimum.def_jvp
 def _minimum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    flat, (solution, poison), _ = primals
-    active, unknowns = _linearization(flat, solution)
+    flat, answer, _ = primals
+    active, unknowns, poison = _linearization(flat, answer)
     _, change = eqx.filter_jvp(
         lambda f: lagrangian(f, active, unknowns), (flat,), (_times(poison, tangents[0]),)
     )
@@ -71,10 +83,14 @@ def _times(poison: Array, change: Flat) -> Flat:
     return jax.tree.map(lambda leaf: poison * leaf, change)
 
 
-def _linearization(flat: Flat, solution: Solution) -> tuple[ActiveSet, Unknowns]:
-    """The unknowns carry their own derivative, so that the rules can be differentiated again."""
-    active, unknowns = find_active_set(lax.stop_gradient(flat), solution)
-    return active, _root(flat, (active, solution), unknowns)
+def _linearization(flat: Flat, answer: Answer) -> tuple[ActiveSet, Unknowns, Array]:
+    """The unknowns carry their own derivative, so that the rules can be differentiated again.
+
+    The last entry is 1, or NaN if the solve failed.
+    """
+    active, unknowns = answer.active or find_active_set(lax.stop_gradient(flat), answer.solution)
+    unknowns = _root(flat, (active, answer.solution), unknowns)
+    return active, unknowns, jnp.where(answer.success, 1.0, jnp.nan)
 
 
 @eqx.filter_custom_jvp
