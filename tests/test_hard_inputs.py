@@ -265,6 +265,19 @@ def test_a_far_optimum_is_not_called_unbounded():
     )
 
 
+def test_an_equality_far_from_the_start_sets_the_units():
+    total = Equality(lambda x: x.sum() - 3e20)
+    above = ForAll(UNIT, lambda x, t: t * x[1] + (1 - t) * x[2] - x[0])
+    solved(Problem(lambda x: x[0], [total, above]), np.zeros(3), 1e20)
+
+
+def test_a_far_cap_costs_a_small_minimax_error_no_digits():
+    """The best cubic for t^4 on [0, 1] has the error 2^-7."""
+    error = ForAll(UNIT, lambda x, t: jnp.abs(1e-4 * t**4 - jnp.polyval(x[:-1], t)) - x[-1])
+    cap = ForAll(Interval(1, 2), lambda x, t: jnp.abs(jnp.polyval(x[:-1], t)) - 1e12)
+    solved(Problem(lambda x: x[-1], [error, cap]), np.zeros(5), 1e-4 / 2**7, tol=1e-11)
+
+
 def test_limits_return_the_best_point():
     example = sip.problems.get("tfi2")
     capped = sip.solve(example.problem, example.x0, max_steps=2)

@@ -158,3 +158,7 @@ def test_a_peak_between_two_nodes_of_the_fine_grid_does_not_look_like_an_unbound
 
 def test_the_units_fit_a_variable_that_one_constraint_lacks():
     assert_last_draw_is_solved(TEMPLATES[6], [41, 18], 21)
+
+
+def test_a_small_objective_settles_for_tol_if_its_own_size_is_out_of_reach():
+    assert_last_draw_is_solved(TEMPLATES[3], [41, 2], 334)

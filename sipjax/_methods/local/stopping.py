@@ -84,9 +84,7 @@ def _examine(task: Task, state: State, model: Model, here: Standing) -> _Finding
     residual, is_idle = _residual(state, model), state.progress.idle_steps >= _PATIENCE
     allowed = xp.where(is_idle, xp.maximum(tol, _ROOT_SHARE * xp.sqrt(tol)), tol)
     forecast = state.proposal.forecast._replace(is_settled=residual <= allowed * size_of(state))
-    # With no lower bound to vouch for it, the gap is never waived.
-    control = state.control._replace(lags=xp.zeros(()))
-    is_ready = is_due(center, here, forecast, control, state.progress, tol)[1]
+    is_ready = is_due(center, here, forecast, state.control, state.progress, tol)[1]
     is_stationary = is_ready & forecast.is_settled
     is_level = residual <= xp.sqrt(tol) * own.merit.penalty * own.merit.violation
     opposite = center.x, xp.array(False)
