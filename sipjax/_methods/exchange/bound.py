@@ -35,10 +35,6 @@ _SPARE_CUTS = 12
 _WEIGHT_FREEDOM = 1e6
 """Moving a cut in x lowers it most, so changing its weight or its t is made this much cheaper."""
 
-_LEAST_PULL = 1e-14
-"""A combination of cuts whose slope is less than this is rounding, and corrects nothing. Smooth
-features of t have slopes of every size down to there, and each must cancel."""
-
 _SUM_ROUNDING = 4 * ROUNDING
 """A slope that is this share of the terms that cancel in it counts as none."""
 
@@ -170,8 +166,10 @@ def _from_multipliers(
             columns = xp.concatenate([columns, model.rate * shares[:, None]], axis=1)
             hessian, residual = xp.pad(hessian, (0, 1)), xp.append(residual, 0.0)
         rate = model.rate
+        # The bound can afford this slope, so cuts that pull less are not worth a large correction.
+        faint = control.target / rate / xp.max(reach) + _SUM_ROUNDING
         step, changes = _least_correction(
-            hessian / rate, columns / rate, residual / rate, len(chosen)
+            hessian / rate, columns / rate, residual / rate, len(chosen), faint
         )
         changes, *slides = xp.split(changes, ends[:-1])
         slides = [each.reshape(own.spans.shape) for each, own in zip(slides, bends, strict=True)]
@@ -194,20 +192,21 @@ def _from_multipliers(
 
 
 def _least_correction(
-    hessian: Array, pulls: Array, residual: Array, heavy: int
+    hessian: Array, pulls: Array, residual: Array, heavy: int, faint: Array
 ) -> tuple[Array, Array]:
     """The shortest step and changes with `hessian @ step + changes @ pulls = -residual`.
 
+    It is damped as by Tikhonov along combinations of rows whose pull is `faint`.
     The `heavy` first rows stay out of the normal equations, which would square their condition.
     """
     size, count, (held, light) = 1 + xp.max(hessian), len(hessian), (pulls[:heavy], pulls[heavy:])
     corner = hessian / size + xp.weighted_gram(light, _WEIGHT_FREEDOM * xp.any(light != 0, axis=1))
-    floor = _WEIGHT_FREEDOM * _LEAST_PULL**2
-    corner = corner + xp.diag(count * EPS * xp.diag(corner) + floor)
+    corner = corner + xp.diag(count * EPS * xp.diag(corner) + _WEIGHT_FREEDOM * faint**2)
     diagonal = np.full(heavy, -1 / _WEIGHT_FREEDOM)
     found = xp.solve_saddle(corner, held, diagonal, xp.pad(-residual, (0, heavy)))
     changes = xp.concatenate([found[count:], _WEIGHT_FREEDOM * (light @ found[:count])])
-    return found[:count] / size, changes
+    # Where nothing curves, a step changes no slope, and would only take the cuts far away.
+    return xp.where(xp.diag(hessian) > EPS * size, found[:count] / size, 0.0), changes
 
 
 def _nearest_bends(cuts: Cuts, peaks: Cuts, bends: Bends) -> Bends:
