@@ -8,10 +8,10 @@ from scipy.optimize import linprog
 import sipjax as sip
 from sipjax._methods.exchange.bound import _least_correction
 from sipjax._methods.exchange.control import NEAR, Outcome, next_radius
-from sipjax._methods.exchange.cuts import start_cuts
+from sipjax._methods.exchange.cuts import Site, start_cuts
 from sipjax._methods.exchange.plan import Plan
-from sipjax._methods.exchange.scaling import gram_factor, is_well_posed, make_scaling
-from sipjax._methods.exchange.stopping import Best, better
+from sipjax._methods.exchange.scaling import Scaling, gram_factor, is_well_posed, make_scaling
+from sipjax._methods.exchange.stopping import Best, better, reviewed
 from sipjax._model.flat import flatten
 from sipjax._model.lifting import lift, lift_point
 from sipjax._oracle import line
@@ -154,6 +154,14 @@ def test_the_correction_moves_no_variable_that_has_no_curvature():
     pulls, residual = np.array([[0.0, 1e-14]]), np.array([1e-9, 1e-13])
     step = _least_correction(np.diag([2.0, 0.0]), pulls, residual, 1, 1e-14)[0]
     np.testing.assert_allclose(step, [-5e-10, 0.0])
+
+
+@pytest.mark.parametrize(("level", "violation"), [(3.0, -1.0), (2.0, np.e - 2)])
+def test_a_later_cut_shows_a_violation_that_the_search_missed(level, violation):
+    plan, x = plan_of(minimax(np.ones(4)), 4), np.array([0, 0, 0, level])
+    best = Best(x, level, -1.0, 0.0, Site(0.0, np.zeros(1)), np.True_)
+    found = reviewed(plan, best, start_cuts(plan, x), Scaling(np.ones(4), None, None))
+    assert found.violation == pytest.approx(violation)
 
 
 def test_a_point_that_the_fine_grid_passed_is_better_than_a_lower_one_that_it_did_not():

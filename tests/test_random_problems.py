@@ -150,10 +150,9 @@ def test_an_inexact_qp_is_not_taken_for_a_lack_of_strictly_feasible_points():
     assert_last_draw_is_solved(Template("box", 5, "square", "abs", True), [43, 10], 57)
 
 
-def test_a_peak_between_two_nodes_of_the_fine_grid_does_not_look_like_an_unbounded_problem():
-    data, result = solve_last_draw(TEMPLATES[3], [42, 2], 227)
-    assert result.status != sip.Status.UNBOUNDED
-    assert TEMPLATES[3].fault(data, np.asarray(result.x), result.fun, 1e-8) is None
+@pytest.mark.parametrize(("seed", "draws"), [(42, 227), (42, 75), (8, 190)])
+def test_no_long_step_is_taken_over_a_level_face(seed, draws):
+    assert_last_draw_is_solved(TEMPLATES[3], [seed, 2], draws)
 
 
 def test_the_units_fit_a_variable_that_one_constraint_lacks():

@@ -25,6 +25,9 @@ _FIRST_RADIUS, _FIRST_RADIUS_IF_LINEAR = 10.0, 1e6
 _SUFFICIENT = 1e-2
 """The share of the predicted reduction that moves the center."""
 
+_SLIGHT = 10.0
+"""In targets: a violation that costs less needs no long step to mend it."""
+
 _TRUSTED_STEPS = 16
 """Newton's steps may break old cuts, so untested ones can cycle. Most solves need fewer."""
 
@@ -88,7 +91,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     predicted = fraction * (weight * violation - forecast.change - fraction * forecast.curving)
     distance, at_center = _violation(task, old, trial)
     merit = trial.fun + weight * xp.maximum(distance, (1 - fraction) * violation)
-    noise = control.target + forecast.rounding / ROUNDING_SHARE
+    noise, length = control.target + forecast.rounding / ROUNDING_SHARE, fraction * forecast.length
 
     # How far the trial point's cuts lie below the merit at the center.
     cut_error = weight * (violation - xp.where(distance > 0, at_center, 0.0))
@@ -96,10 +99,13 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
         cut_error += old.center.fun - trial.fun - trial.cuts.slope[-1] @ (old.center.x - trial.x)
     # A linear problem's steps need no test, as in Remez's method, unless they go far or
     # leave a center that lacks only its lower bound.
-    is_near = (fraction * forecast.length <= NEAR) & ~control.is_lagging
+    is_near = (length <= NEAR) & ~control.is_lagging
     reference = xp.where(is_near, xp.nanmax(merits), merits[0])
     is_trusted = plan.is_linear & is_near & (~forecast.is_newton | (old.steps < _TRUSTED_STEPS))
     is_enough = is_trusted | (reference - merit >= _SUFFICIENT * predicted - noise)
+    # With nothing to gain, going far would only add to the rounding error.
+    is_level = (forecast.change > -noise) & (predicted < _SLIGHT * noise)
+    is_enough &= ~is_level | (length <= NEAR)
     is_serious, actual = is_finite & is_enough, xp.where(is_finite, merits[0] - merit, -np.inf)
     outcome = Outcome(
         predicted=predicted,
@@ -112,7 +118,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     # A cut that the center breaks too shows a peak that was missed there, and no fault of the step.
     is_worse = (actual < -noise) & (cut_error > -noise)
     is_aimless = is_serious & is_worse & (xp.abs(forecast.change) < noise)
-    radius = next_radius(outcome, fraction * forecast.length, cut_error, is_aimless)
+    radius = next_radius(outcome, length, cut_error, is_aimless)
     outcome = outcome._replace(radius=radius)
     first = Outcome(
         predicted=xp.array(np.nan),
