@@ -12,7 +12,7 @@ import sipjax as sip
 from .measure import header, row, timed
 
 COUNTS = 1, 10, 100, 1_000, 10_000
-MOST_UNCOMPILED = 100
+MOST_UNCOMPILED = 500
 """Each of these takes the same time, so the total for more is scaled from it."""
 
 
@@ -20,8 +20,8 @@ def totals(compile):
     example = sip.problems.bank("ar1", 10)
     solve = functools.partial(sip.solve, example.problem, example.x0, compile=compile)
     count = MOST_UNCOMPILED if compile is False else COUNTS[-1]
-    sums = np.cumsum([timed(solve)[0] for _ in range(count)])
-    return [sums[min(each, count) - 1] * max(1, each / count) for each in COUNTS]
+    times = [timed(solve)[0] for _ in range(count)]
+    return np.cumsum(times + [np.mean(times[1:])] * (COUNTS[-1] - count)).tolist()
 
 
 def main():
@@ -29,11 +29,13 @@ def main():
         command = [sys.executable, "-m", "benchmarks.repeats", json.dumps(compile)]
         return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
 
-    columns = [in_process(compile) for compile in (False, True, None)]
+    seconds = np.transpose([in_process(compile) for compile in (False, True, None)])
+    ratios = seconds[:, 2] / seconds[:, :2].min(axis=1)
     header("solves", "`False` (s)", "`True` (s)", "`None` (s)", "ratio to the better")
-    for count, *seconds in zip(COUNTS, *columns, strict=True):
-        ratio = seconds[2] / min(seconds[:2])
-        row(f"{count:,}", *(f"{each:.3g}" for each in seconds), f"{ratio:.2f}")
+    for count in COUNTS:
+        cells = (f"{each:.3g}" for each in seconds[count - 1])
+        row(f"{count:,}", *cells, f"{ratios[count - 1]:.2f}")
+    print(f"\nThe worst ratio is {ratios.max():.2f}, at {ratios.argmax() + 1} solves.")
 
 
 if __name__ == "__main__":

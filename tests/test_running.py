@@ -88,6 +88,7 @@ def test_a_loop_compiles_once_and_at_the_same_call_in_every_run(compilations, mo
 
 def test_compile_false_never_compiles(compilations, monkeypatch):
     monkeypatch.setattr(pieces, "_PRICE_PER_OPERATION", 0)
+    monkeypatch.setattr(pieces, "_PRICE_PER_STAGED_OPERATION", 0)
     for _ in range(10):
         assert solve_example("tfi2", compile=False).success
     assert sip.sweep(bank, np.full(20, 0.9), np.zeros(4), compile=False).success.all()

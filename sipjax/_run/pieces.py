@@ -21,9 +21,12 @@ from .meter import METER
 from .namespace import is_on_jax, using
 from .translate import MutableArrayError, Translation, as_host
 
-_PRICE_PER_OPERATION = 700
+_PRICE_PER_OPERATION = 2_400
 _PRICE_PER_PROGRAM = 20_000
 """Tracing and compiling take about as long as this much work. benchmarks/repeats.py checks it."""
+
+_PRICE_PER_STAGED_OPERATION = 700
+"""Lower, since the work of a user's function is mostly sines and the like, which count as sums."""
 
 _WORK_PER_CALL = 30
 """What a call still costs once it is compiled."""
@@ -96,7 +99,8 @@ class Account:
 
     @property
     def price(self) -> float:
-        return _PRICE_PER_PROGRAM + _PRICE_PER_OPERATION * self.size
+        each = _PRICE_PER_OPERATION if self.translation is None else _PRICE_PER_STAGED_OPERATION
+        return _PRICE_PER_PROGRAM + each * self.size
 
     def flat_function(self, *leaves: Any) -> Any:
         return self.function(*jax.tree.unflatten(self.treedef, leaves))
