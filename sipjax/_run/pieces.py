@@ -26,7 +26,7 @@ _PRICE_PER_PROGRAM = 20_000
 """Tracing and compiling take about as long as this much work. benchmarks/repeats.py checks it."""
 
 _PRICE_PER_STAGED_OPERATION = 700
-"""Lower, since the work of a user's function is mostly sines and the like, which count as sums."""
+"""A jaxpr is counted whole. A portable piece's count omits operators and branches not taken."""
 
 _WORK_PER_CALL = 30
 """What a call still costs once it is compiled."""
