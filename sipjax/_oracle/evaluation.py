@@ -1,6 +1,7 @@
 """A family's values, slopes and curvature in x at given points of its sets."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,10 +46,16 @@ def tangents(family: Family, origins: Array, peaks: Peaks) -> tuple[Array, Array
     count = len(peaks.values)
     if is_on_jax() or count > _BLOCK or family.program.cost > _CHEAP:
         return _tangents(family, origins, peaks)
-    rows = np.arange(_BLOCK) % count
     each = np.broadcast_to(origins, (count, origins.shape[-1]))
-    values, slopes = _tangents(family, each[rows], Peaks._make(field[rows] for field in peaks))
-    return values[:count], slopes[:count]
+    return in_one_block(lambda *rows: _tangents(family, *rows), _BLOCK, each, peaks)
+
+
+def in_one_block(function: Callable[..., Any], block: int, *rows: Any) -> Any:
+    """`function(*rows)`, computed on rows that are repeated up to `block`."""
+    count = len(jax.tree.leaves(rows)[0])
+    order = np.arange(block) % count
+    results = function(*jax.tree.map(lambda field: field[order], rows))
+    return jax.tree.map(lambda field: field[:count], results)
 
 
 @staged

@@ -16,7 +16,7 @@ from .._model.flat import Family
 from .._model.sets import Region
 from .._run import staged, xp
 from .._run.namespace import is_on_jax
-from .evaluation import Peaks, nan_as_inf, value_at
+from .evaluation import Peaks, in_one_block, nan_as_inf, value_at
 
 Height = Callable[[Array], Array]
 
@@ -49,12 +49,9 @@ class LocalModel(NamedTuple):
 
 def local_models(family: Family, x: Array, peaks: Peaks, s: Array) -> LocalModel:
     """Of each peak's function at the coordinates `s`."""
-    count = len(s)
-    if is_on_jax() or count > _BLOCK or s.shape[1] * family.program.cost > _CHEAP:
+    if is_on_jax() or len(s) > _BLOCK or s.shape[1] * family.program.cost > _CHEAP:
         return _local_models(family, x, peaks, s)
-    rows = np.arange(_BLOCK) % count
-    models = _local_models(family, x, Peaks._make(field[rows] for field in peaks), s[rows])
-    return LocalModel._make(field[:count] for field in models)
+    return in_one_block(lambda *rows: _local_models(family, x, *rows), _BLOCK, peaks, s)
 
 
 @staged
