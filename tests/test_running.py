@@ -108,7 +108,7 @@ def test_a_costly_function_is_compiled_within_one_solve(compilations):
 
 
 def test_a_long_solve_compiles_its_evaluations_and_not_its_steps(compilations):
-    assert apps.fir(601, [0, 0.2, 0.208, 0.5], [1, 0]).result.success
+    assert apps.fir(600, [0, 0.2, 0.208, 0.5], [1, 0], type="differentiator").result.success
     assert any("values_of_members" in name for name in compilations)
     assert not any("_step" in name for name in compilations)
 
@@ -122,7 +122,7 @@ def test_one_huge_evaluation_pays_for_its_own_compiling_alone(compilations):
 
     with running(None):
         for _ in range(3):
-            step(np.linspace(0, 1, 2_500))
+            step(np.geomspace(0.1, 1, 2_500))
     assert len(compilations) == 1
 
 

@@ -25,6 +25,10 @@ from .tracing import Request, trace_all
 NO_INDEX = Points(np.zeros((1, 0)))
 """The set of a plain Inequality: one point with no coordinates."""
 
+_LEAST_TABLE = 32
+"""Members share equal arrays of this size. Smaller ones may be equal by chance, and a change in
+what is shared takes a new trace."""
+
 Member = tuple[Traced, Any]
 
 
@@ -75,7 +79,7 @@ class Family:
         if len(members) == 1:
             return cls(members[0], jax.tree.unflatten(treedef, [None] * treedef.num_leaves), owners)
         columns = list(zip(*map(jax.tree.leaves, members), strict=True))
-        differs = [any(item is not column[0] for item in column) for column in columns]
+        differs = [not all(_is_same(item, c[0]) for item in c) for c in columns]
         shared = [None if flag else c[0] for c, flag in zip(columns, differs, strict=True)]
         varying = [_stack(c) if flag else None for c, flag in zip(columns, differs, strict=True)]
         return cls(
@@ -200,6 +204,11 @@ def _pick(shared: Any, varying: Any, index: Array | int) -> Any:
         return stack[index] if isinstance(index, int) else xp.asarray(stack)[index]
 
     return jax.tree.map(pick, shared, varying, is_leaf=_is_none)
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    is_table = isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and a.size >= _LEAST_TABLE
+    return a is b or (is_table and a.dtype == b.dtype and a.tobytes() == b.tobytes())
 
 
 def _stack(column: Sequence[Any]) -> Floats:

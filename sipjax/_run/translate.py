@@ -6,7 +6,7 @@ An equation that has no rule is compiled by itself and run by JAX, so every prog
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,14 +14,12 @@ import numpy as np
 from . import jaxprs
 from .cache import BYTES_PER_EQUATION
 from .jaxprs import Body, Equation
-from .meter import ENTRIES_PER_OPERATION, METER
-from .rules import RULES, has_plain_types
+from .meter import ENTRIES_PER_OPERATION, METER, PASSES_PER_WAVE
+from .rules import RULES, harmonics, has_plain_types
 
 Function = Callable[..., Any]
 
 _OPERATIONS_PER_JAX_CALL = 20
-_PASSES_PER_WAVE = 16
-"""NumPy's sine and cosine take as long as this many sums, and compiled ones about as two."""
 
 _LARGEST_FOLDED = 2**12
 """A larger constant is computed on each call, so that a translation stays small."""
@@ -69,15 +67,28 @@ def _rule(eqn: Equation) -> Function | None:
     return rule(eqn) if rule is not None and has_plain_types(eqn) else None
 
 
+class _Line(NamedTuple):
+    """A line that `is_pure` is dropped if nothing reads its results."""
+
+    results: list[str]
+    function: str
+    operands: list[str]
+    is_multiple: bool
+    is_pure: bool
+    work: float
+
+
 class _Writer:
     """Collects one function's lines. `scope` holds the constants and rules that they name.
 
     Derivatives repeat a fifth of their operations, so `known` names each value that is written.
+    `sources` has the equation and the operands behind each name.
     """
 
     def __init__(self) -> None:
         self.scope: dict[str, Any] = {}
-        self.lines: list[tuple[list[str], str, list[str], bool]] = []
+        self.lines: list[_Line] = []
+        self.sources: dict[str, tuple[Equation, list[str]]] = {}
         self.known: dict[Hashable, list[str]] = {}
         self.count, self.size, self.work = 0, 0, 0.0
 
@@ -128,22 +139,28 @@ class _Writer:
             results = function(*(self.scope[operand] for operand in operands))
             return list(map(self.constant, results if is_multiple else [results]))
         self.size += 1
-        passes = _PASSES_PER_WAVE if eqn.primitive.name in ("sin", "cos") else 1
-        self.work += 1 + passes * entries / ENTRIES_PER_OPERATION
+        passes = PASSES_PER_WAVE if eqn.primitive.name in ("sin", "cos") else 1
+        work, is_pure = 1 + passes * entries / ENTRIES_PER_OPERATION, function is not None
+        results = [self.new_name() for _ in eqn.outvars]
+        self.sources.update(dict.fromkeys(results, (eqn, operands)))
+        if is_pure and (fused := harmonics.fuse(eqn, operands, self.sources.get)):
+            (function, operands), work = fused, 1
         if function is None and eqn.primitive.name in _CONTROL:
             parts = _CONTROL[eqn.primitive.name](eqn)
             function, self.size = parts[0], self.size + sum(part.size for part in parts[1:])
         if function is None:
-            function, is_multiple = _on_jax(eqn), True
-            self.work += _OPERATIONS_PER_JAX_CALL
-        results = [self.new_name() for _ in eqn.outvars]
-        self.lines.append((results, self.constant(function), operands, is_multiple))
+            function, is_multiple, work = _on_jax(eqn), True, work + _OPERATIONS_PER_JAX_CALL
+        name = self.constant(function)
+        self.lines.append(_Line(results, name, operands, is_multiple, is_pure, work))
         return results
 
     def finish(self, inputs: list[str], outputs: list[str]) -> Function:
         """Each value is dropped after its last use, so that memory is reused while it is cached."""
         source, alive = [f" return ({_listed(outputs)})"], {*outputs, *self.scope}
-        for results, function, operands, is_multiple in reversed(self.lines):
+        for results, function, operands, is_multiple, is_pure, work in reversed(self.lines):
+            if is_pure and alive.isdisjoint(results):
+                continue
+            self.work += work
             if dead := sorted(set(operands) - alive):
                 source.append(f" del {', '.join(dead)}")
                 alive.update(dead)

@@ -49,6 +49,9 @@ def minimize_ripple(
     rough = lax.stop_gradient(first)
     if is_known(rough.status) and rough.status not in (sip.Status.SOLVED, sip.Status.STALLED):
         return solved(rough, advice)
+    is_solved = is_known(rough, finest) and rough.status == sip.Status.SOLVED
+    if is_solved and first_tol * max(1.0, float(rough.fun)) <= float(finest):
+        return first
 
     def final_tol(x: Array, fun: Array, lower_bound: Array, points: Array) -> Array:
         floor = ROUNDING * lax.stop_gradient(term_size(x[:-1], points)) + finest
@@ -57,6 +60,6 @@ def minimize_ripple(
 
     found = rough.x, rough.fun, rough.lower_bound, rough.active[0].points
     needed = evaluate(final_tol, *found)
-    if is_known(needed) and rough.status == sip.Status.SOLVED and first_tol <= float(needed):
+    if is_solved and is_known(needed) and first_tol <= float(needed):
         return first
     return solved(sip.solve(problem, rough.x, tol=needed, **options), advice)

@@ -1,6 +1,5 @@
 """Tangent planes of g(., t)."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -197,11 +196,11 @@ def start_cuts(plan: Plan, x: Array) -> Cuts:
 
 def _both_sides(family: Family, x: Array, peaks: Peaks) -> list[tuple[Array, Array, Array]]:
     """For each side of the kink: points on it, and the values and slopes there."""
-    count, value, cuts = len(peaks.values), tangents(family, x, peaks)[0], []
+    count, cuts = len(peaks.values), []
     sides = [_on_side(family, x, peaks, xp.full(count, side)) for side in (False, True)]
     turn = sides[0][1] - sides[1][1]
     squares = xp.einsum("ij,ij->i", turn, turn)
-    for (own, slope), sign in zip(sides, (1, -1), strict=True):
+    for (own, slope, value), sign in zip(sides, (1, -1), strict=True):
         way = turn * xp.where(squares > 0, 2 * sign * (value - own) / squares, 0.0)[:, None]
         # Under a negative weight the function is the lower of its sides, which are no cuts.
         is_below = own <= value + ROUNDING * (xp.abs(value) + xp.abs(slope) @ xp.abs(x))
@@ -211,11 +210,18 @@ def _both_sides(family: Family, x: Array, peaks: Peaks) -> list[tuple[Array, Arr
 
 
 @staged
-def _on_side(family: Family, x: Array, peaks: Peaks, is_second: Array) -> tuple[Array, Array]:
-    def value_at(x: Array, is_second: Array, member: Array, component: Array, t: Array) -> Array:
-        function: Any = unlifted(family.member(member)[0])
-        own = x[: function.program.inputs[0].size]
-        values = kinks.evaluate(function, own, t, lambda _, two: xp.where(is_second, *two[::-1]))
-        return values[component]
+def _on_side(family: Family, x: Array, peaks: Peaks, is_second: Array) -> tuple[Array, ...]:
+    """The value and slope of one side, and the function's own value, with the same rounding."""
 
-    return jax.vmap(functools.partial(jax.value_and_grad(value_at), x))(is_second, *peaks[:3])
+    def at(is_second: Array, member: Array, component: Array, t: Array) -> tuple[Array, ...]:
+        function: Any = unlifted(family.member(member)[0])
+
+        def value(replace: kinks.Replace, x: Array) -> Array:
+            return kinks.evaluate(function, x[: function.program.inputs[0].size], t, replace)
+
+        def side(x: Array) -> Array:
+            return value(lambda _, two: xp.where(is_second, *two[::-1]), x)[component]
+
+        return *jax.value_and_grad(side)(x), value(lambda *_: None, x)[component]
+
+    return jax.vmap(at)(is_second, *peaks[:3])
