@@ -6,10 +6,12 @@ import pytest
 from scipy.optimize import linprog
 
 import sipjax as sip
+from sipjax._methods.exchange import model
 from sipjax._methods.exchange.bound import _least_correction
 from sipjax._methods.exchange.control import NEAR, Outcome, next_radius
 from sipjax._methods.exchange.cuts import Site, start_cuts
 from sipjax._methods.exchange.plan import Plan
+from sipjax._methods.exchange.rows import make_rows, update_rows
 from sipjax._methods.exchange.scaling import Scaling, gram_factor, is_well_posed, make_scaling
 from sipjax._methods.exchange.stopping import Best, better, reviewed
 from sipjax._model.flat import flatten
@@ -17,6 +19,7 @@ from sipjax._model.lifting import lift, lift_point
 from sipjax._oracle import line
 from sipjax._qp.active_set import solve_active_set
 from sipjax._qp.interface import LARGE, QP
+from sipjax._run import products
 
 pytestmark = pytest.mark.usefixtures("at_once")
 
@@ -201,3 +204,52 @@ def test_a_gap_between_bands_makes_waves_ill_posed(gap, is_sound):
     rows = np.cos(2 * np.pi * np.outer(f, np.arange(200)))
     assert (np.linalg.cond(rows) < 1e4) == is_sound
     assert is_well_posed(gram_factor(rows, np.ones(1000), np.zeros((200, 200)))) == is_sound
+
+
+def tall_matrix(kind):
+    rng = np.random.default_rng(0)
+    half = rng.normal(size=(500, 120))
+    other = {"twins": -half, "copies": half, "strangers": rng.normal(size=half.shape)}[kind].copy()
+    other[:, [7, 119]] = half[:, [7, 119]]
+    extra = [half[:3], -half[3:6], np.zeros((40, 120)), rng.normal(size=(30, 120))]
+    return rng.permutation(np.concatenate([half, other, *extra]))
+
+
+@pytest.mark.parametrize("kind", ["twins", "copies", "strangers"])
+def test_products_are_those_of_the_whole_matrix(kind):
+    rows, rng = tall_matrix(kind), np.random.default_rng(1)
+    x, y = rng.normal(size=120), np.maximum(rng.normal(size=len(rows)), 0.0)
+    times = products.products(rows)
+    np.testing.assert_allclose(times.right(x), rows @ x, atol=1e-12)
+    np.testing.assert_allclose(times.left(y), y @ rows, atol=1e-11)
+    np.testing.assert_allclose(times.gram(y), (rows.T * y) @ rows, atol=1e-10)
+    assert (len(products._twins(rows)[0]) > 490) == (kind == "twins")
+
+
+def large_minimax():
+    def error(x, t):
+        return jnp.abs(jnp.abs(t - 0.3) - x[:-1] @ jnp.cos(np.arange(LARGE + 4) * jnp.arccos(t)))
+
+    below = sip.ForAll(sip.Interval(-1, 1), lambda x, t: error(x, t) - x[-1])
+    return sip.Problem(lambda x: x[-1], [below], bounds=(-np.arange(1.0, LARGE + 6), None))
+
+
+def test_kept_rows_are_the_rows_that_the_pool_has(monkeypatch):
+    reuses = []
+
+    def checked(plan, kept, own, pool, *view):
+        rows, new = update_rows(plan, kept, own, pool, *view)
+        fresh = make_rows(plan, (own, pool), *view)
+        np.testing.assert_array_equal(rows.slopes, fresh.slopes)
+        np.testing.assert_array_equal(rows.is_constraint, fresh.is_constraint)
+        np.testing.assert_allclose(rows.values, fresh.values, atol=1e-13)
+        x, cuts = view[0].astype(np.longdouble), slice(len(own), len(own) + len(pool))
+        exact = pool.value + np.sum(pool.slope * (x - pool.origin), axis=1)
+        assert np.all(rows.values[cuts] <= exact)
+        assert np.all(rows.noise >= fresh.noise * (1 - 1e-12))
+        reuses.append(kept.is_current)
+        return rows, new
+
+    monkeypatch.setattr(model, "update_rows", checked)
+    assert sip.solve(large_minimax(), np.zeros(LARGE + 5), compile=False).success
+    assert sum(reuses) >= 3

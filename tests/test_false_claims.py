@@ -234,3 +234,14 @@ def test_a_slope_that_is_flat_only_in_the_solvers_units_gives_no_bound(monkeypat
     for objective in (lambda x: jnp.sum((x - 1) ** 2), lambda x: (x[1] - 1) ** 2 + 1 - x[0]):
         problem = Problem(objective, [sip.Inequality(lambda x: x[0] - 1)])
         assert sip.solve(problem, np.zeros(2), max_steps=8, compile=False).lower_bound <= 1e-15
+
+
+@pytest.mark.parametrize("gap", [1e-13, 1.3e-13, 1.7e-13])
+def test_a_loose_tol_does_not_let_a_steep_row_give_way(gap):
+    def error(x, t):
+        return jnp.abs(1 - x[:4] @ jnp.array([1, t**0.5, jnp.exp(t), t * t]) / jnp.log(t)) - x[4]
+
+    problem = Problem(lambda x: x[4], [ForAll(Interval(1 + gap, 2), error)])
+    result = sip.solve(problem, np.eye(5)[4], tol=10, compile=False)
+    assert result.success, result.message
+    assert dense_violation(problem, result.x) <= 10

@@ -116,6 +116,11 @@ class Flat:
     def size(self) -> int:
         return self.outline.layout.size
 
+    @property
+    def has_equalities(self) -> bool:
+        """A variable that its bounds may fix counts as one."""
+        return bool(self.equalities) or self.outline.may_fix_variables
+
     def fun(self, x: Array) -> Array:
         return self.objective(x)[0]
 

@@ -43,11 +43,21 @@ def peak_values(family: Family, x: Array, peaks: Peaks) -> Array:
 
 def tangents(family: Family, origins: Array, peaks: Peaks) -> tuple[Array, Array]:
     """Values and slopes in x. `origins` is one x, or one for each peak."""
-    count = len(peaks.values)
-    if is_on_jax() or count > _BLOCK or family.program.cost > _CHEAP:
+    if not _fits_block(family, peaks):
         return _tangents(family, origins, peaks)
-    each = np.broadcast_to(origins, (count, origins.shape[-1]))
+    each = np.broadcast_to(origins, (len(peaks.values), origins.shape[-1]))
     return in_one_block(lambda *rows: _tangents(family, *rows), _BLOCK, each, peaks)
+
+
+def values_at(family: Family, x: Array, peaks: Peaks) -> Array:
+    """As `peak_values`, but from the trace that the tangents have, if it serves."""
+    if _fits_block(family, peaks):
+        return tangents(family, x, peaks)[0]
+    return peak_values(family, x, peaks)
+
+
+def _fits_block(family: Family, peaks: Peaks) -> bool:
+    return not is_on_jax() and len(peaks.values) <= _BLOCK and family.program.cost <= _CHEAP
 
 
 def in_one_block(function: Callable[..., Any], block: int, *rows: Any) -> Any:

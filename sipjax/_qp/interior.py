@@ -68,26 +68,26 @@ def solve_interior(
     first = _Iterate(xp.zeros(size), slacks, multipliers, xp.ones(()), rounding, xp.int32(0))
     excess = xp.maximum(-limits, 0.0)
     violation, is_used = xp.max(excess), xp.any(rows != 0, axis=1)
-    shares = is_used / xp.maximum(xp.sum(is_used), 1)
+    shares, times = is_used / xp.maximum(xp.sum(is_used), 1), xp.products(rows)
 
     def step(old: _Iterate) -> _Iterate:
         x, s, y = old[:3]
-        gap, curvature, dual = s @ y, hessian, hessian @ x + linear + y @ rows
+        gap, curvature, dual = s @ y, hessian, hessian @ x + linear + times.left(y)
         if metric is not None:
             # As from a barrier term gap * log(1 + |x|^2), which outweighs the push of all rows.
             pull = metric @ (x - anchor)
             strength = 2 * gap / (1 + (x - anchor) @ pull)
             curvature, dual = hessian + strength * metric, dual + strength * pull
-        primal = rows @ x + s - limits - softness * y
+        primal = times.right(x) + s - limits - softness * y
         damping = 1 / (s + softness * y)
-        normal = curvature + xp.weighted_gram(rows, is_used * y * damping)
+        normal = curvature + times.gram(is_used * y * damping)
         factor = xp.cholesky(normal * (1 + old.inflation * np.eye(size)))
 
         def newton(change: Array) -> tuple[Array, Array, Array, Array]:
             """The step that changes s * y by `change`, and the inverse of its longest length."""
             push = damping * (y * primal + change)
-            dx = xp.solve_factored(factor, -dual - push @ rows)
-            moved = rows @ dx
+            dx = xp.solve_factored(factor, -dual - times.left(push))
+            moved = times.right(dx)
             dy = push + y * damping * moved
             ds = softness * dy - primal - moved
             return dx, ds, dy, xp.max(xp.maximum(-ds / s, -dy / y))

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .products import Products
+
 _WORD = 32
 _MOST_PAIRS = 2**16
 """Comparing this many pairs in one vectorized pass beats a loop of bisections, or a scatter."""
@@ -58,6 +60,16 @@ def by_blocks(function: Callable[[Array], Any], *matrices: Array) -> Any:
     return function(jnp.concatenate(matrices))
 
 
+def where_rows(flags: Array, matrix: Array, other: Array) -> Array:
+    """With `other`, which is one row, in place of those not flagged. It may be `matrix` itself."""
+    return jnp.where(flags[:, None], matrix, other)
+
+
+def take_rows(first: Array, second: Array, rows: Array) -> Array:
+    """Of the stacked matrices."""
+    return jnp.concatenate([first, second])[rows]
+
+
 def select(flag: Array, chosen: Any, other: Any) -> Any:
     """One of two trees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
@@ -105,10 +117,18 @@ def find(marks: Array) -> tuple[Array, Callable[[Array], Array]]:
     return ends[-1], nth
 
 
+def vecdot(left: Array, right: Array) -> Array:
+    return jnp.einsum("ij,ij->i", left, right)  # Quicker to trace than jnp.vecdot.
+
+
 def weighted_gram(rows: Array, weights: Array) -> Array:
     """rows.T @ diag(weights) @ rows, for weights that are not negative."""
     # XLA would fold the transpose into the product, and take two to eight times as long.
     return lax.optimization_barrier(rows.T * weights) @ rows
+
+
+def products(rows: Array) -> Products:
+    return Products.plain(rows, weighted_gram)
 
 
 def cholesky(matrix: Array) -> Array:

@@ -12,9 +12,8 @@ import jax
 import numpy as np
 
 from .meter import METER
-
-_MANY_ENTRIES = 100_000
-"""Past this, leaving out the empty rows of a matrix saves more than finding them costs."""
+from .products import products as products
+from .products import weighted_gram as weighted_gram
 
 _BLOCK_ENTRIES = 2**16
 """A few blocks of this size stay in a core's cache."""
@@ -94,6 +93,19 @@ def by_blocks(function: Callable[[np.ndarray], Any], *matrices: np.ndarray) -> A
     return jax.tree.unflatten(treedef, results)
 
 
+def where_rows(flags: np.ndarray, matrix: np.ndarray, other: np.ndarray) -> np.ndarray:
+    if not flags.all():
+        matrix = matrix.copy()
+        matrix[~flags] = other
+    return matrix
+
+
+def take_rows(first: np.ndarray, second: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    result, is_second = first.take(rows, axis=0, mode="clip"), rows >= len(first)
+    result[is_second] = second[rows[is_second] - len(first)]
+    return result
+
+
 def select(flag: Any, chosen: Any, other: Any) -> Any:
     return chosen if flag else other
 
@@ -118,19 +130,6 @@ def top_k(array: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     flipped = np.argsort(array[..., ::-1], kind="stable")[..., ::-1][..., :count]
     order = (array.shape[-1] - 1 - flipped).astype(np.int32)
     return np.take_along_axis(array, order, -1), order
-
-
-def weighted_gram(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    if rows.size <= _MANY_ENTRIES:
-        scaled = rows * np.sqrt(weights)[:, None]
-        return scaled.T @ scaled  # NumPy sees the symmetry, and does half the work.
-    used, size = np.flatnonzero(weights), rows.shape[1]
-    total = np.zeros((size, size))
-    for chosen in np.array_split(used, 1 + len(used) // (3 * size + _MANY_ENTRIES // size)):
-        scaled = rows[chosen]
-        scaled *= np.sqrt(weights[chosen])[:, None]
-        total += scaled.T @ scaled
-    return total
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:

@@ -31,6 +31,9 @@ _PRICE_PER_STAGED_OPERATION = 700
 _WORK_PER_CALL = 30
 """What a call still costs once it is compiled."""
 
+_BUFFER = 256
+"""Entries. NumPy copies shorter rows of a strided matrix into a buffer, which doubles the time."""
+
 
 class _Context(threading.local):
     """Within an outer piece, `local_work` holds the work of the inner ones in this call.
@@ -62,6 +65,7 @@ def _set(**values: Any) -> Iterator[None]:
 def running(compile: bool | None) -> Iterator[None]:
     """Within this, `xp` is NumPy and pieces return NumPy arrays. `compile` is as in `solve`."""
     with _set(compile=compile), using(on_numpy), jaxprs.untraced(), np.errstate(all="ignore"):
+        np.setbufsize(_BUFFER)  # errstate puts it back.
         yield
 
 

@@ -1,6 +1,7 @@
 """The semi-infinite programs behind `fir`, for a filter of a given length."""
 
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,8 +25,10 @@ _PERIODS = 8
 _PANELS_FOR_A_FUNCTION = 64
 """A function may have kinks, where the rule converges slowly."""
 _POINTS_PER_WAVE, _LEAST_GRID = 6, 512
-"""In each band. The fine grid then has 24 for each ripple, where Parks and McClellan take 16.
-Below the second, the default's costs nothing to speak of."""
+"""The fine grid then has 24 for each ripple, where Parks and McClellan take 16. Below the second,
+the default's costs nothing to speak of."""
+_SHARE_STEPS = 8
+"""A band's share of the ripples is rounded up to these, since each new grid takes a trace."""
 _ADVICE = "Use fewer taps, narrow the gaps between the bands, or give max_gain."
 
 _ZERO, _ONE = np.float64(0), np.float64(1)
@@ -105,10 +108,17 @@ def _minimize(spec: Specification, response: Response, terms: list[tuple]) -> si
 
 
 def _method(spec: Specification, response: Response) -> sip.Exchange:
-    """The default grid allows for any g. A sum of waves has about one peak for each."""
-    points = _POINTS_PER_WAVE * response.reach.size
+    """The default grid allows for any g. A sum of waves has about one peak for each.
+
+    The bands share the peaks by width, and each gets the grid that the widest needs.
+    """
+    points, widths = _POINTS_PER_WAVE * response.reach.size, [b.hi - b.lo for b in spec.bands]
     has_functions = any(band.desired.needs_jax or band.weight.needs_jax for band in spec.bands)
-    return sip.Exchange(grid_points=None if has_functions or points < _LEAST_GRID else points)
+    if has_functions or points < _LEAST_GRID:
+        return sip.Exchange()
+    if is_known(widths) and sum(widths) > 0:
+        points = points * math.ceil(_SHARE_STEPS * max(widths) / sum(widths)) // _SHARE_STEPS
+    return sip.Exchange(grid_points=points)
 
 
 def _within(

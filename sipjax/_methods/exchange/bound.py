@@ -17,10 +17,11 @@ from ..._oracle.curvature import Bends, along_tracks
 from ..._run import xp
 from .control import Control
 from .cuts import EPS, HUGE, ROUNDING, Cuts, distances, join, remade
-from .model import Model, Rows, make_rows
+from .model import Model
 from .plan import Plan
 from .point import Point
 from .pool import Duals, gather
+from .rows import Rows, make_rows, stack
 from .scaling import Scaling
 
 REACH = 100.0
@@ -140,8 +141,7 @@ def _from_multipliers(
     ]
 
     def evaluate(weights: Array, shift: _Shift, moved: Rows, old: Array, number: Array) -> _Round:
-        both = (each._replace(slopes=each.slopes[:0]) for each in (moved, every))
-        rows = jax.tree.map(lambda *fields: xp.concatenate(fields), *both)
+        rows = stack([each._replace(slopes=each.slopes[:0]) for each in (moved, every)])
         weights = xp.where(rows.is_constraint | rows.is_objective, xp.maximum(weights, 0.0), 0.0)
         # The weights on the objective must sum to one, or they would bound a multiple of it.
         total = 1.0 if plan.objective_tag is None else weights @ rows.is_objective

@@ -66,16 +66,15 @@ class Cuts:
         way = x - self.origin
         squares = way * way
         size = xp.sqrt((self.slope * self.slope) @ units**2) * xp.sqrt(squares @ units**-2)
-        is_far = squares @ (xp.abs(x) + xp.minimum(units, 1.0)) ** -2 > _FAR**2
-        error = 2 * EPS * xp.abs(self.value) + xp.where(is_far, _FAR_ERROR, ROUNDING) * size
-        return self.value + xp.einsum("ij,ij->i", self.slope, way) - error
+        error = 2 * EPS * xp.abs(self.value) + relative_error(squares, x, units) * size
+        return self.value + xp.vecdot(self.slope, way) - error
 
     def noise(self, x: Array) -> Array:
         """The rounding error to expect in each function's value at `x`."""
         return 2 * EPS * (xp.abs(self.slope) @ xp.abs(x))
 
     def only(self, kept: Array) -> "Cuts":
-        return Cuts(xp.where(kept[:, None], self.table, blank(1, self).table), self.size)
+        return Cuts(xp.where_rows(kept, self.table, blank(1, self).table), self.size)
 
     def overwritten(self, cuts: "Cuts", start: int, kept: Array) -> "Cuts":
         """With `cuts` from row `start` on, and the rest emptied unless `kept`. Spends the table."""
@@ -103,6 +102,12 @@ class Site(NamedTuple):
     point: Array
 
 
+def relative_error(squares: Array, x: Array, units: Array) -> Array:
+    """Of a cut's change along a way to `x`, whose entries have these `squares`."""
+    is_far = squares @ (xp.abs(x) + xp.minimum(units, 1.0)) ** -2 > _FAR**2
+    return xp.where(is_far, _FAR_ERROR, ROUNDING)
+
+
 def blank(count: int, like: Cuts) -> Cuts:
     table = np.zeros((count, like.table.shape[1]))
     table[:, 2 * like.size + 1] = EMPTY
@@ -111,7 +116,7 @@ def blank(count: int, like: Cuts) -> Cuts:
 
 def lengths_of(rows: Array) -> Array:
     """Without the copy that `norm` makes."""
-    return xp.sqrt(xp.einsum("ij,ij->i", rows, rows))
+    return xp.sqrt(xp.vecdot(rows, rows))
 
 
 def join(*groups: Cuts) -> Cuts:
@@ -119,16 +124,16 @@ def join(*groups: Cuts) -> Cuts:
 
 
 def pick(groups: tuple[Cuts, Cuts], rows: Array) -> Cuts:
-    """`join(*groups)[rows]`, without copying the groups whole."""
-    first, second = groups
-    chosen = first[xp.minimum(rows, len(first) - 1)], second[xp.maximum(rows - len(first), 0)]
-    return Cuts(xp.where((rows < len(first))[:, None], *(c.table for c in chosen)), first.size)
+    """`join(*groups)[rows]`."""
+    return Cuts(xp.take_rows(groups[0].table, groups[1].table, rows), groups[0].size)
 
 
 def distances(cuts: Cuts, peaks: Cuts) -> Array:
     """Squared distances in t from each cut to each peak of its function, and inf to the others."""
-    offsets = cuts.point[:, None] - peaks.point
-    squares = xp.sum(offsets**2, axis=2) if offsets.shape[2] > 1 else offsets[..., 0] ** 2
+    if cuts.point.shape[1] > 1:
+        squares = xp.sum((cuts.point[:, None] - peaks.point) ** 2, axis=2)
+    else:
+        squares = (cuts.point - peaks.point.ravel()) ** 2
     tags = xp.where(peaks.tag == EMPTY, np.nan, peaks.tag)
     return xp.where(cuts.tag[:, None] == tags, squares, np.inf)
 
@@ -199,12 +204,12 @@ def _both_sides(family: Family, x: Array, peaks: Peaks) -> list[tuple[Array, Arr
     count, cuts = len(peaks.values), []
     sides = [_on_side(family, x, peaks, xp.full(count, side)) for side in (False, True)]
     turn = sides[0][1] - sides[1][1]
-    squares = xp.einsum("ij,ij->i", turn, turn)
+    squares = xp.vecdot(turn, turn)
     for (own, slope, value), sign in zip(sides, (1, -1), strict=True):
         way = turn * xp.where(squares > 0, 2 * sign * (value - own) / squares, 0.0)[:, None]
         # Under a negative weight the function is the lower of its sides, which are no cuts.
         is_below = own <= value + ROUNDING * (xp.abs(value) + xp.abs(slope) @ xp.abs(x))
-        moved = own + xp.einsum("ij,ij->i", slope, way)
+        moved = own + xp.vecdot(slope, way)
         cuts.append((x + way, xp.where(is_below, moved, np.nan), slope))
     return cuts
 

@@ -20,6 +20,7 @@ from ..solution import Solution
 from .options import Exchange
 from .plan import Plan
 from .pool import firmest
+from .rows import KeptRows
 from .scaling import make_scaling
 from .solution import read_solution
 from .state import Rules, State, Task, first_state
@@ -35,6 +36,10 @@ def _restate(flat: Flat, x0: Array) -> tuple[Flat, Array]:
     return lifted, lift_point(lifted, x0)
 
 
+def _begin(task: Task, state: State) -> State:
+    return state._replace(kept=KeptRows.none(task.plan) if task.plan.keeps_rows else None)
+
+
 def _report(
     flat: Flat, plan: Plan, state: State, refused: Array
 ) -> tuple[Solution, list[Touches], Verdict, Array]:
@@ -46,7 +51,7 @@ def _report(
 
 CONVEX = Rules(
     restate=_restate,
-    begin=lambda task, state: state,
+    begin=_begin,
     judge=judge,
     renew=lambda task, old, center, leaving: (old.pool, leaving),  # A cut holds at every x.
     scale=make_scaling,

@@ -12,9 +12,10 @@ from ..._oracle.curvature import Bends
 from ..._oracle.evaluation import hessian
 from ..._run import xp
 from .control import Control
-from .cuts import EMPTY, EPS, HUGE, ROUNDING, Cuts, lengths_of
+from .cuts import HUGE, ROUNDING
 from .plan import Part, Plan
 from .point import Point
+from .rows import KeptRows, Rows, make_rows, update_rows
 from .scaling import Scaling
 
 _FORESIGHT = 0.5
@@ -27,51 +28,6 @@ A best approximation on a line is mostly unique (Haar), and there this would hid
 
 _TOUCHING = 1e-3
 """In units: a start this close to a peak, and violating none by more, is taken for a warm one."""
-
-
-class Rows(NamedTuple):
-    """Row i is `values[i] + slopes[i] @ z`, and `noise[i]` is the rounding error in its value.
-
-    A constraint's row must not be positive. An objective's row bounds its change from below.
-    """
-
-    values: Array
-    slopes: Array
-    norms: Array
-    noise: Array
-    is_constraint: Array
-    is_objective: Array
-
-
-def make_rows(plan: Plan, groups: Sequence[Cuts], x: Array, fun: Array, scaling: Scaling) -> Rows:
-    """The groups of cuts, and then the bounds, as seen from `x`."""
-
-    def scaled(
-        values: Array, whole: Any, noise: Array, is_constraint: Array, is_objective: Any
-    ) -> Rows:
-        slopes = scaling.slopes(whole)
-        norms = lengths_of(slopes)
-        if scaling.tangent is not None:
-            # A row that only the equalities move is as exact as their solution.
-            noise = noise + xp.where(norms > 0, 0.0, ROUNDING * (xp.abs(whole) @ scaling.units))
-        return Rows(values, slopes, norms, noise, is_constraint, is_objective)
-
-    def of_cuts(table: Array) -> Rows:
-        cuts = Cuts(table, x.size)
-        is_objective = plan.is_objective(cuts.tag)
-        values = cuts.at(x, scaling.units) - xp.where(is_objective, fun, 0.0)
-        is_constraint = (cuts.tag != EMPTY) & ~is_objective
-        return scaled(values, cuts.slope, cuts.noise(x), is_constraint, is_objective)
-
-    rows = xp.by_blocks(of_cuts, *(cuts.table for cuts in groups))
-    if not len(plan.bound_slopes):
-        return rows
-    values, slopes = plan.bound_values(x), plan.bound_slopes
-    is_used, noise = values > -np.inf, EPS * (np.abs(slopes) @ xp.abs(x))
-    bounds = scaled(
-        xp.where(is_used, values, 0.0), slopes, noise, is_used, np.zeros(len(noise), bool)
-    )
-    return Rows._make(map(xp.concatenate, zip(rows, bounds, strict=True)))
 
 
 class Curvature(NamedTuple):
@@ -133,10 +89,14 @@ class Model(NamedTuple):
         return self.in_x + xp.weighted_gram(self.of_peaks, np.ones(len(self.of_peaks)))
 
 
-def make_model(plan: Plan, state: Any, control: Control) -> Model:
-    center, scaling, size = state.center, state.scaling, plan.flat.size
+def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRows | None]:
+    center, scaling, size, kept = state.center, state.scaling, plan.flat.size, state.kept
     restoration = scaling.restoration(plan.flat, center.x)
-    rows = make_rows(plan, (center.cuts, state.pool), center.x + restoration, center.fun, scaling)
+    view = center.x + restoration, center.fun, scaling
+    if kept is None:
+        rows = make_rows(plan, (center.cuts, state.pool), *view)
+    else:
+        rows, kept = update_rows(plan, kept, center.cuts, state.pool, *view)
     counts = rows.is_constraint & (rows.norms > 0) & ~plan.bound_rows
     distance = xp.max(xp.where(counts, rows.values / rows.norms + control.margin, 0.0))
     violation = xp.maximum(distance, 0.0) + xp.linalg.norm(restoration / scaling.units)
@@ -161,7 +121,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
         share = is_adrift * _LEAST_WEIGHT * control.target / plan.new_cuts
         weights = xp.maximum(weights, xp.where(room > 0, share / room, 0.0))
     slope = state.slope if plan.objective_tag is None else xp.zeros(size)
-    return Model(
+    model = Model(
         rows=rows,
         restoration=restoration,
         cost=slope @ restoration,
@@ -173,6 +133,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> Model:
         scaling=scaling,
         is_touched=is_touched,
     )
+    return model, kept
 
 
 def _curvature_in_x(plan: Plan, center: Point, weights: Array, scaling: Scaling) -> Array:

@@ -1,5 +1,7 @@
 """Solve one step's QP: by Newton's method if its active set is known, or else from the interior."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -53,24 +55,35 @@ def solve_qp(
 ) -> tuple[QPSolution, Array]:
     """The solution, and whether Newton's step gave it. That is tried if the guess `is_good`.
 
-    `curvature` is the QP's Hessian. For a linear minimax problem, `peaks` says how many of the
-    first rows are the center's. `margins` are those of the rows, where they are not all the
+    `curvature` stands for the QP's Hessian. For a linear minimax problem, `peaks` says how many of
+    the first rows are the center's. `margins` are those of the rows, where they are not all the
     control's.
     """
     room = xp.maximum(model.violation, control.margin if margins is None else margins)
-    untried = QPSolution.none(qp), xp.array(False)
-    tried, is_newton = xp.update_if(
-        is_good, lambda: _newton(qp, model, control, guess, peaks, room), untried
-    )
-    found = xp.update_if(
-        ~is_newton, lambda: _interior(qp, curvature, model, control, guess, force, peaks > 0), tried
-    )
+    # A vertex needs no Hessian, and most steps of a minimax problem are to one.
+    hessian = curvature.matrix if peaks else functools.partial(xp.asarray, curvature.matrix())
+
+    def newton() -> tuple[QPSolution, Array]:
+        return _newton(qp, hessian, model, control, guess, peaks, room)
+
+    def interior() -> QPSolution:
+        whole = qp._replace(hessian=hessian())
+        return _interior(whole, curvature, model, control, guess, force, peaks > 0)
+
+    tried, is_newton = xp.update_if(is_good, newton, (QPSolution.none(qp), xp.array(False)))
+    found = xp.update_if(~is_newton, interior, tried)
     iterations = found.iterations + xp.where(is_newton, 0, tried.iterations)
     return found._replace(iterations=iterations), is_newton
 
 
 def _newton(
-    qp: QP, model: Model, control: Control, guess: Duals, peaks: int, room: Array
+    qp: QP,
+    curving: Callable[[], Array],
+    model: Model,
+    control: Control,
+    guess: Duals,
+    peaks: int,
+    room: Array,
 ) -> tuple[QPSolution, Array]:
     in_z = np.arange(len(qp.linear)) < len(model.slope)
     at_stake = xp.sum(guess.multipliers) * model.violation + control.target / model.rate
@@ -91,18 +104,19 @@ def _newton(
         return found, is_solved & (held_back < _NEWTON_EXCESS * gain)
 
     if not peaks or model.scaling.tangent is not None:
-        return solve(qp.hessian, weights, _NEWTON_EXCESS)
+        return solve(curving(), weights, _NEWTON_EXCESS)
 
     # An inexact QP cannot tell that a light peak binds. So if the peaks make up a vertex, all are
     # held first, as in Remez's method. Curvature cannot move a vertex, only spoil its multipliers.
     is_peak = (np.arange(len(weights)) < peaks) & (qp.limits < HUGE)
     least = xp.min(xp.where(weights > 0, weights, 1.0))
     filled = xp.where(is_peak & (weights == 0), least, weights)
-    at_vertex = 0 * qp.hessian, filled, xp.where(is_peak, _NEWTON_EXCESS, _REMEZ_EXCESS)
-    as_guessed = qp.hessian, weights, xp.full(len(weights), _NEWTON_EXCESS)
+    at_vertex = filled, xp.where(is_peak, _NEWTON_EXCESS, _REMEZ_EXCESS)
+    as_guessed = weights, xp.full(len(weights), _NEWTON_EXCESS)
 
     def attempt(last: tuple[Array, QPSolution, Array]) -> tuple[Array, QPSolution, Array]:
-        found, is_solved = solve(*xp.select(last[0] == 0, at_vertex, as_guessed))
+        hessian = xp.update_if(last[0] > 0, curving, xp.zeros(qp.hessian.shape))
+        found, is_solved = solve(hessian, *xp.select(last[0] == 0, at_vertex, as_guessed))
         found = found._replace(iterations=last[1].iterations + found.iterations)
         return last[0] + 1, found, is_solved
 
@@ -155,9 +169,8 @@ def _interior(
     posed, basis, shift = xp.update_if(
         ~is_well_posed(factor), whiten, (qp, np.eye(len(factor)), origin)
     )
-    give = SOFTNESS * xp.where(
-        control.margin > 0, control.margin, EPS**0.5 * control.target / model.rate
-    )
+    # With no margin, a steep row must hold to rounding, however loose the objective's target is.
+    give = SOFTNESS * xp.where(control.margin > 0, control.margin, EPS)
     found = solve_interior(
         posed,
         QPSolution(xp.zeros(len(factor)), xp.minimum(guess.multipliers, _FIRST_FORCE), xp.int32(0)),

@@ -124,6 +124,12 @@ class Plan:
         return self.is_linear and any(part.sides > 1 for part in self.parts)
 
     @property
+    def keeps_rows(self) -> bool:
+        """Whether the pool's rows are large, and a step changes only their values."""
+        is_plain = self.objective_tag is None and not self.flat.has_equalities
+        return is_plain and self.is_linear and self.flat.size > LARGE
+
+    @property
     def scaling_rows(self) -> slice | np.ndarray:
         """The rows of the pool that set the units. In a large problem, one side's will do."""
         if self.flat.size <= LARGE or not self.is_minimax:

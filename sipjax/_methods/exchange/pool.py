@@ -59,7 +59,7 @@ def update_pool(
     fixed, is_kept = plan.grid_cuts, (xp.concatenate([pool.tag, leaving.tag]) != EMPTY) & ~is_copy
     scores = xp.where(is_kept, xp.log(old.firmness + EPS), -np.inf)[fixed:]
     best = xp.top_k(scores.astype(np.float32), plan.recent_cuts)[1]
-    recent = join(pool[fixed:], leaving)[best].only(is_kept[fixed:][best])
+    recent = pick((pool[fixed:], leaving), best).only(is_kept[fixed:][best])
     chosen = xp.concatenate([np.arange(fixed, dtype=np.int32), fixed + best])
     pool, left = pool.overwritten(recent, fixed, is_kept[:fixed]), _take(left, chosen)
     # A point that binds without being a peak, as on a level stretch of g, needs a fresh cut too.
@@ -72,6 +72,21 @@ def update_pool(
                 pool,
             )
     return pool, _chain(handed, left, on_bounds), weights
+
+
+def replace_peaks(
+    plan: Plan, duals: Duals, center: Point, leaving: Cuts, scaling: Scaling
+) -> tuple[Duals, Array]:
+    """The guess of `update_pool`, and whether the new peaks took over every multiplier.
+
+    If so, the old ones need not enter the pool, as in Remez's method.
+    """
+    own, older, on_bounds = _split(plan, duals)
+    nearest, ratio, is_copy, is_close = _match(plan, leaving, center, scaling)
+    nothing = jax.tree.map(xp.zeros_like, own)
+    handed, left = _hand_over(nothing, own, nearest, ratio, is_copy | is_close)
+    is_left = xp.any(left.multipliers > 0) | xp.any(older.multipliers > 0)
+    return _chain(handed, older, on_bounds), ~is_left
 
 
 def firmest(plan: Plan, pool: Cuts, duals: Duals) -> tuple[Cuts, Duals]:
@@ -139,7 +154,7 @@ def _match(plan: Plan, cuts: Cuts, center: Point, scaling: Scaling) -> tuple[Arr
     nearest, distance = xp.argmin(apart, axis=1), xp.min(apart, axis=1)
     slopes, own = scaling.slopes(cuts.slope), scaling.slopes(peaks.slope)
     lengths, length = lengths_of(slopes), lengths_of(own)[nearest]
-    product = xp.einsum("ij,ij->i", slopes, own[nearest])
+    product = xp.vecdot(slopes, own[nearest])
 
     is_bent = xp.concatenate([xp.any(bends.spans > 0, axis=1) for bends in center.bends])[nearest]
     is_curved = xp.asarray(plan.by_slot(lambda part: part.is_curved))[nearest]

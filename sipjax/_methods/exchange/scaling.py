@@ -71,10 +71,6 @@ def gradient(flat: Flat, x: Array) -> Array:
     return jax.grad(flat.fun)(x)
 
 
-def has_equalities(flat: Flat) -> bool:
-    return bool(flat.equalities) or flat.outline.may_fix_variables
-
-
 def make_scaling(
     plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, most: Array
 ) -> Scaling:
@@ -111,7 +107,7 @@ def make_scaling(
     allowed = xp.exp(xp.sum(xp.where(is_seen, xp.log(most / relative), 0.0)) / xp.sum(is_seen))
     units = xp.maximum(length * relative, xp.minimum(xp.minimum(change, allowed) * relative, most))
     units = xp.where(is_seen & (length < np.inf), units, 1 + xp.abs(x))
-    if not has_equalities(flat):
+    if not flat.has_equalities:
         return Scaling(units, None, None)
 
     tangent, restore = xp.diag(xp.where(fixed, 0.0, 1.0)), xp.zeros((x.size, 0))
@@ -193,7 +189,7 @@ def _passes(improve: Callable[[Array], Array], start: Array) -> Array:
 
 def gram_factor(rows: Array, weights: Array, hessian: Array) -> Array:
     """L such that z -> L.T @ z makes the weighted rows, with the Hessian, about orthonormal."""
-    gram, size = xp.weighted_gram(rows, weights), len(hessian)
+    gram, size = xp.products(rows).gram(weights), len(hessian)
     gram = gram + hessian * (xp.trace(gram) + 1) / xp.maximum(xp.trace(hessian), 1.0)
     # A direction that only rounding error tells from zero is stretched no further.
     floor = CANCELLATION * (xp.diag(gram) + xp.min(xp.where(xp.diag(gram) > 0, xp.diag(gram), 1.0)))

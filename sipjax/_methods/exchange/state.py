@@ -14,7 +14,8 @@ from .cuts import EMPTY, Cuts, Site, blank, start_cuts
 from .plan import Plan
 from .point import Fault, Point
 from .pool import Duals
-from .scaling import Scaling, has_equalities
+from .rows import KeptRows
+from .scaling import Scaling
 from .stopping import Best, Progress
 from .subproblem import Proposal
 
@@ -71,6 +72,7 @@ class State(NamedTuple):
     qps: Array
     qp_iterations: Array
     history: Array
+    kept: KeptRows | None = None
     own: Any = None
 
 
@@ -89,7 +91,7 @@ def first_state(task: Task, max_steps: int, reason: Array) -> State:
     rows = xp.zeros(plan.new_cuts + plan.old_cuts + len(plan.bound_slopes))
     site = Site(tag=xp.array(float(EMPTY)), point=xp.zeros(plan.width))
     scaling = Scaling(units=1 + xp.abs(x0), tangent=None, restore=None)
-    if has_equalities(plan.flat):
+    if plan.flat.has_equalities:
         count = sum(h.program.size for h in plan.flat.equalities)
         scaling = scaling._replace(tangent=xp.eye(size), restore=xp.zeros((size, count)))
     return State(

@@ -7,16 +7,16 @@ from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
 from .control import MOST_TIGHTENED, SMALLEST_SCALE, Outcome, adapt, penalty
-from .cuts import EPS, join
+from .cuts import EPS, Cuts, join
 from .model import Model, make_model
 from .plan import Plan
 from .point import Fault, Point
-from .pool import update_pool
+from .pool import Duals, replace_peaks, update_pool
 from .scaling import gradient
 from .state import State, Task
 from .stopping import Best, better, decide, is_due, is_far_down, reviewed, standing, track
 from .subproblem import Proposal, solve_subproblem
-from .trial import SLOW_STEPS, START_SHIFTS, try_step
+from .trial import SLOW_STEPS, START_SHIFTS, TRUSTED_STEPS, try_step
 
 _RESCALE_EVERY = 8
 """Steps. Most solves end sooner, and in the others x may have gone far from its first units."""
@@ -51,10 +51,10 @@ def advance(task: Task, old: State) -> State:
 def propose(task: Task, state: State, outcome: Outcome) -> tuple[State, Model]:
     plan, control = task.plan, state.control
     # 4. Model the problem at the center.
-    model = make_model(plan, state, control)
+    model, kept = make_model(plan, state, control)
     # 5. Take Newton's step on the active peaks, or else solve the whole QP.
     proposal = solve_subproblem(plan, model, control, state.proposal, outcome.is_serious)
-    return state._replace(proposal=proposal), model
+    return state._replace(proposal=proposal, kept=kept), model
 
 
 def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
@@ -75,12 +75,25 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
     is_stale = old.control.lags > MOST_TIGHTENED
     is_stale |= old.steps % _RESCALE_EVERY == _RESCALE_EVERY - 1
     memory = xp.where(is_serious, xp.concatenate([old.memory[:1], old.memory[:-1]]), old.memory)
-    scaling, memory = xp.update_if(
-        is_serious & (~old.started | is_stale), rescale, (old.scaling, memory)
-    )
-    pool, guess, weights = update_pool(
-        plan, pool, old.proposal.duals, center, leaving, is_serious, scaling
-    )
+    is_rescaled = is_serious & (~old.started | is_stale)
+    scaling, memory = xp.update_if(is_rescaled, rescale, (old.scaling, memory))
+    duals, kept = old.proposal.duals, old.kept
+
+    def take_in() -> tuple[Cuts, Duals, Array]:
+        return update_pool(plan, pool, duals, center, leaving, is_serious, scaling)
+
+    if kept is None:
+        pool, guess, weights = take_in()
+    else:
+        may_replace = is_serious & old.proposal.forecast.is_newton & (old.steps < TRUSTED_STEPS)
+        guess, is_replaced = xp.update_if(
+            may_replace,
+            lambda: replace_peaks(plan, duals, center, leaving, scaling),
+            (duals, xp.array(False)),
+        )
+        unchanged = pool, guess, guess.multipliers[: plan.new_cuts]
+        pool, guess, weights = xp.update_if(~is_replaced, take_in, unchanged)
+        kept = kept._replace(is_current=kept.is_current & is_replaced & ~is_rescaled)
     rate = xp.maximum(xp.linalg.norm(slope * scaling.units), _RATE_MEMORY * old.rate)
     rate = xp.where(xp.any(slope != 0), rate, xp.where(old.started, old.rate, 1.0))
     first = old.progress._replace(first_rate=rate, first_size=1 + xp.abs(center.fun) + rate)
@@ -93,6 +106,7 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
         scaling=scaling,
         proposal=old.proposal._replace(duals=guess),
         memory=memory,
+        kept=kept,
         progress=xp.select(old.started, old.progress, first),
     )
 

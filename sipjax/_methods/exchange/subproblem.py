@@ -45,7 +45,10 @@ class Proposal(NamedTuple):
 
 
 class Posed(NamedTuple):
-    """`qp` has rows of length one, which had these `norms`, and an objective in units of `rate`."""
+    """`qp` has rows of length one, which had these `norms`, and an objective in units of `rate`.
+
+    Its Hessian is only the dense part of the `curvature`.
+    """
 
     qp: QP
     curvature: Curvature
@@ -122,10 +125,8 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
             plan.bound_rows, xp.maximum(xp.minimum(SOFTNESS * slacks, margins), 0.0), margins
         )
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
-    scaled = Curvature(dense, roots)
-    return Posed(
-        QP(scaled.matrix(), linear, slopes * inverse[:, None], limits), scaled, norms, margins
-    )
+    qp = QP(dense, linear, slopes * inverse[:, None], limits)
+    return Posed(qp, Curvature(dense, roots), norms, margins)
 
 
 def read(

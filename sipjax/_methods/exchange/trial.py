@@ -9,6 +9,7 @@ from ..._oracle.grid import MAX_LATTICE_DIMENSION
 from ..._oracle.search import no_peaks
 from ..._run import xp
 from .control import NEAR, ROUNDING_SHARE, Outcome, next_radius, penalty
+from .cuts import lengths_of
 from .plan import Part, Plan
 from .point import Fault, Point, examine
 from .state import State, Task
@@ -28,7 +29,7 @@ _SUFFICIENT = 1e-2
 _SLIGHT = 10.0
 """In targets: a violation that costs less needs no long step to mend it."""
 
-_TRUSTED_STEPS = 16
+TRUSTED_STEPS = 16
 """Newton's steps may break old cuts, so untested ones can cycle. Most solves need fewer."""
 
 _ROUGHEST = 32.0
@@ -101,7 +102,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     # leave a center that lacks only its lower bound.
     is_near = (length <= NEAR) & ~control.is_lagging
     reference = xp.where(is_near, xp.nanmax(merits), merits[0])
-    is_trusted = plan.is_linear & is_near & (~forecast.is_newton | (old.steps < _TRUSTED_STEPS))
+    is_trusted = plan.is_linear & is_near & (~forecast.is_newton | (old.steps < TRUSTED_STEPS))
     is_enough = is_trusted | (reference - merit >= _SUFFICIENT * predicted - noise)
     # With nothing to gain, going far would only add to the rounding error.
     is_level = (forecast.change > -noise) & (predicted < _SLIGHT * noise)
@@ -131,7 +132,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
 
 
 def _norms(state: State, point: Point) -> Array:
-    return xp.linalg.norm(state.scaling.slopes(point.cuts.slope), axis=1)
+    return lengths_of(state.scaling.slopes(point.cuts.slope))
 
 
 def _violation(task: Task, old: State, trial: Point) -> tuple[Array, Array]:

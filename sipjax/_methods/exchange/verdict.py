@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._model.status import OBJECTIVE, Reason, Verdict
 from ..._model.structure import Shape
-from ..._oracle import tangents
+from ..._oracle.evaluation import values_at
 from ..._run import xp
 from ..convexity import bends_down, is_below
 from .cuts import Site, join
@@ -65,7 +65,7 @@ def _find_nonconvexity(plan: Plan, part: Part, state: State) -> tuple[Array, Arr
     flat, x, family = plan.flat, state.center.x, part.family
     pool, scaling = join(state.center.cuts, state.pool), state.scaling
     everywhere = pool.peaks(part)
-    values = tangents(family, x, everywhere)[0]
+    values = values_at(family, x, everywhere)
     size = xp.abs(values) + xp.sum(xp.abs(pool.slope) * (xp.abs(x) + xp.abs(pool.origin)), 1)
     is_above = is_below(values, pool.at(x, scaling.units), size) & (everywhere.values == 0)
     steps = scaling.slopes(xp.eye(x.size))

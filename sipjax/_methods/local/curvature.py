@@ -6,8 +6,8 @@ from jax import Array
 from ..._oracle.evaluation import hessian
 from ..._run import xp
 from ..exchange.cuts import HUGE, ROUNDING, Cuts
-from ..exchange.model import Rows
 from ..exchange.plan import Plan
+from ..exchange.rows import Rows
 from ..exchange.scaling import Scaling
 
 _RANK_TOLERANCE = 1e-10

@@ -10,9 +10,9 @@ from ..._oracle import peak_values
 from ..._run import xp
 from ..exchange.control import MEMORY, Forecast, Outcome
 from ..exchange.cuts import EMPTY, Cuts
-from ..exchange.model import Rows
 from ..exchange.plan import Plan
 from ..exchange.point import Fault, Point
+from ..exchange.rows import Rows
 from ..exchange.state import State, Task
 
 _FIRST_RADIUS = 1.0

@@ -8,8 +8,9 @@ from jax import Array
 from ..._run import xp
 from ..exchange.control import Outcome
 from ..exchange.cuts import EMPTY, HUGE, Cuts, join
-from ..exchange.model import Model, make_rows, roots_of_peaks
+from ..exchange.model import Model, roots_of_peaks
 from ..exchange.plan import Plan
+from ..exchange.rows import make_rows
 from ..exchange.state import State, Task
 from .correction import mended_step
 from .curvature import convexified, curvature_in_x

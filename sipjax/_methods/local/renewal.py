@@ -4,8 +4,8 @@ from jax import Array
 
 from ..._run import xp
 from ..exchange.cuts import EMPTY, ROUNDING, Cuts, join, remade
-from ..exchange.model import Rows
 from ..exchange.point import Point
+from ..exchange.rows import Rows
 from ..exchange.state import State, Task
 
 _SHARP = 5.0

@@ -60,18 +60,21 @@ def _fuse_waves(eqn: Any, angles: str, source: Source, weights: list[str]) -> Fu
 
     def factorize(name: str, shape: tuple[int, ...]) -> None:
         made = source(name)
-        if shape == result.shape and made and made[0].primitive.name == "mul":
-            if all(atom.aval.dtype == float for atom in made[0].invars):
-                for factor, atom in zip(made[1], made[0].invars, strict=True):
-                    factorize(factor, atom.aval.shape)
-                return
-        (along if shape[-1:] == result.shape[-1:] else across).append(name)
+        if shape == result.shape and made and _is_product(made[0]):
+            for factor, atom in zip(made[1], made[0].invars, strict=True):
+                factorize(factor, atom.aval.shape)
+        else:
+            (along if shape[-1:] == result.shape[-1:] else across).append(name)
 
     factorize(angles, result.shape)
     if len(along) != 1 or not across:
         return None
     function = functools.partial(_waves, eqn.primitive.name, result.shape, bool(weights))
     return Fused(function, [*weights, *along, *across])
+
+
+def _is_product(eqn: Any) -> bool:
+    return eqn.primitive.name == "mul" and all(atom.aval.dtype == float for atom in eqn.invars)
 
 
 def _waves(name: str, shape: tuple[int, ...], is_summed: bool, *operands: Any) -> np.ndarray:
