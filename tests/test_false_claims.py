@@ -245,3 +245,36 @@ def test_a_loose_tol_does_not_let_a_steep_row_give_way(gap):
     result = sip.solve(problem, np.eye(5)[4], tol=10, compile=False)
     assert result.success, result.message
     assert dense_violation(problem, result.x) <= 10
+
+
+def kinked_fit(size, bounds=(None, None)):
+    """The constraint of a minimax fit, and what HiGHS finds on a grid."""
+
+    def sides(xp, t):
+        return xp.cos(np.arange(size - 1) * xp.arccos(t)), xp.abs(t - 0.13) + xp.sin(9 * t)
+
+    def error(x, t):
+        basis, target = sides(jnp, t)
+        return jnp.abs(target - x[:-1] @ basis) - x[-1]
+
+    basis, target = sides(np, np.cos(np.linspace(0, np.pi, 300))[:, None])
+    rows = np.c_[np.r_[basis, -basis], -np.ones(600)]
+    on_grid = linprog(np.eye(size)[-1], rows, np.r_[target, -target], bounds=bounds)
+    return ForAll(Interval(-1, 1), error), on_grid
+
+
+@pytest.mark.parametrize(("size", "bound"), [(16, 0.2), (30, 0.2), (30, 0.3), (60, 0.3)])
+def test_bounds_that_leave_no_fit_are_infeasible_at_once(size, bound):
+    fit, on_grid = kinked_fit(size, (-bound, bound))
+    assert on_grid.status == 2
+    problem = Problem(lambda x: x[-1], [fit], bounds=(-bound, bound))
+    result = sip.solve(problem, np.zeros(size), max_steps=5, compile=False)
+    assert result.status == Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("objective", [lambda x: x[-1], lambda x: x @ x])
+@pytest.mark.parametrize("share", [0.03, 0.5, 0.99])
+def test_an_error_below_the_least_is_infeasible(objective, share):
+    fit, on_grid = kinked_fit(40)
+    problem = Problem(objective, [fit, Inequality(lambda x: x[-1] - share * on_grid.fun)])
+    assert sip.solve(problem, np.zeros(40), max_steps=12, compile=False).status == Status.INFEASIBLE

@@ -18,6 +18,13 @@ _MAX_ITERATIONS = 60
 _TO_BOUNDARY = 0.99, 0.9999
 """The least and the most of the way to the boundary that a step goes."""
 
+_AMBITION = 4.0
+"""The corrector aims this many times as far as the predictor got, if that is short of the end."""
+
+_STRONGEST_PULL = 1e6
+"""The gap of contradictory rows grows with their multipliers. A pull that grew with it would keep
+those from cancelling, and so from being a certificate."""
+
 _REINFLATION = 30.0
 """After a failed factorization the diagonal is raised this many times more."""
 
@@ -76,31 +83,35 @@ def solve_interior(
         if metric is not None:
             # As from a barrier term gap * log(1 + |x|^2), which outweighs the push of all rows.
             pull = metric @ (x - anchor)
-            strength = 2 * gap / (1 + (x - anchor) @ pull)
+            strength = xp.minimum(2 * gap / (1 + (x - anchor) @ pull), _STRONGEST_PULL)
             curvature, dual = hessian + strength * metric, dual + strength * pull
         primal = times.right(x) + s - limits - softness * y
         damping = 1 / (s + softness * y)
         normal = curvature + times.gram(is_used * y * damping)
         factor = xp.cholesky(normal * (1 + old.inflation * np.eye(size)))
 
-        def newton(change: Array) -> tuple[Array, Array, Array, Array]:
-            """The step that changes s * y by `change`, and the inverse of its longest length."""
-            push = damping * (y * primal + change)
-            dx = xp.solve_factored(factor, -dual - times.left(push))
+        def newton(change: Array, share: Array | float) -> tuple[Array, Array, Array, Array]:
+            """The step that changes s * y by `change`, and removes this share of the residuals.
+
+            The last entry is the inverse of its longest length.
+            """
+            removed = share * primal
+            push = damping * (y * removed + change)
+            dx = xp.solve_factored(factor, -share * dual - times.left(push))
             moved = times.right(dx)
             dy = push + y * damping * moved
-            ds = softness * dy - primal - moved
+            ds = softness * dy - removed - moved
             return dx, ds, dy, xp.max(xp.maximum(-ds / s, -dy / y))
 
-        _, ds, dy, blocking = newton(-s * y)
+        _, ds, dy, blocking = newton(-s * y, 1.0)
         length = 1 / xp.maximum(blocking, 1.0)
         centering = (1 - length) ** 2 * xp.sqrt(1 - length)
-        # After a short predictor step, its second-order term is no guide.
-        second_order = xp.minimum(1.0, 4 * length) * ds * dy
-        dx, ds, dy, blocking = newton(centering * gap / count - s * y - second_order)
+        # Rows that contradict each other block every step that aims at the whole residual.
+        share = xp.minimum(1.0, _AMBITION * length)
+        dx, ds, dy, blocking = newton(centering * gap / count - s * y - share * ds * dy, share)
         length = 1 / xp.maximum(blocking / xp.clip(1 - centering, *_TO_BOUNDARY), 1.0)
-        moved = x + length * dx, s + length * ds, y + length * dy, old.remaining * (1 - length)
-        new = _Iterate(*moved, old.inflation, old.iterations + 1)
+        moved, remaining = (x + length * dx, s + length * ds, y + length * dy), 1 - share * length
+        new = _Iterate(*moved, old.remaining * remaining, old.inflation, old.iterations + 1)
         failed = old._replace(inflation=_REINFLATION * old.inflation, iterations=new.iterations)
         return xp.select(xp.isfinite(blocking), new, failed)
 
