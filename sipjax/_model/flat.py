@@ -47,13 +47,22 @@ class Family:
 
     def member(self, index: Array | int) -> Member:
         """The function and the set (a Region or Points) of one member."""
-        return _pick(self.shared, self.varying, index) if len(self.owners) > 1 else self.shared
+        return _pick(*self._leaves[0], index) if len(self.owners) > 1 else self.shared
 
     def sets(self, members: Array) -> Any:
         """One Region whose limits have the leading axes of `members`, where they differ."""
         if len(self.owners) == 1:
             return self.shared[1]
-        return _pick(self.shared[1], self.varying[1], members)
+        return _pick(*self._leaves[1], members)
+
+    @functools.cached_property
+    def _leaves(self) -> list[tuple[Any, list[Any], list[Any]]]:
+        """For a member and for its set: the structure, the shared leaves and the stacks."""
+        found = []
+        for shared, varying in (self.shared, self.varying), (self.shared[1], self.varying[1]):
+            leaves, treedef = jax.tree.flatten(shared, is_leaf=_is_none)
+            found.append((treedef, leaves, treedef.flatten_up_to(varying)))
+        return found
 
     @property
     def program(self) -> Program:
@@ -202,13 +211,13 @@ def _is_none(node: Any) -> bool:
     return node is None
 
 
-def _pick(shared: Any, varying: Any, index: Array | int) -> Any:
+def _pick(treedef: Any, shared: list[Any], stacks: list[Any], index: Array | int) -> Any:
     def pick(same: Any, stack: Any) -> Any:
         if stack is None:
             return same
         return stack[index] if isinstance(index, int) else xp.asarray(stack)[index]
 
-    return jax.tree.map(pick, shared, varying, is_leaf=_is_none)
+    return jax.tree.unflatten(treedef, map(pick, shared, stacks))
 
 
 def _is_same(a: Any, b: Any) -> bool:

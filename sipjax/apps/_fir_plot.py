@@ -17,7 +17,7 @@ _SHOWN, _ROOM = 0.02, 10
 
 def gain_of(taps: Any) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies in cycles a sample, 16 or more to each ripple, and the gain there."""
-    points = max(4096, 32 * len(taps))
+    points = max(4096, 2 ** (32 * len(taps) - 1).bit_length())  # The FFT's best lengths.
     return np.fft.rfftfreq(points), np.abs(np.fft.rfft(np.asarray(taps), points))
 
 

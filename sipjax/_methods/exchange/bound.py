@@ -141,7 +141,7 @@ def _from_multipliers(
     ]
 
     def evaluate(weights: Array, shift: _Shift, moved: Rows, old: Array, number: Array) -> _Round:
-        rows = stack([each._replace(slopes=each.slopes[:0]) for each in (moved, every)])
+        rows = stack([moved.without_slopes(), every.without_slopes()])
         weights = xp.where(rows.is_constraint | rows.is_objective, xp.maximum(weights, 0.0), 0.0)
         # The weights on the objective must sum to one, or they would bound a multiple of it.
         total = 1.0 if plan.objective_tag is None else weights @ rows.is_objective

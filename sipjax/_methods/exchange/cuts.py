@@ -120,6 +120,8 @@ def lengths_of(rows: Array) -> Array:
 
 
 def join(*groups: Cuts) -> Cuts:
+    if len(groups) == 1:
+        return groups[0]
     return Cuts(xp.concatenate([group.table for group in groups]), groups[0].size)
 
 

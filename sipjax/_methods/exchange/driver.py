@@ -84,7 +84,7 @@ def solve_exchange(
         lambda state: state.reason == Reason.RUNNING,
         step,
         _start(given, options=options, rules=rules, max_steps=max_steps),
-    )
+    )._replace(kept=None)
     return _finish(given, last, options=options, rules=rules)
 
 

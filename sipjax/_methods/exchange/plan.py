@@ -54,7 +54,7 @@ class Part:
     def is_curved(self) -> bool:
         return self.family.program.shape == Shape.CURVED
 
-    @property
+    @functools.cached_property
     def is_linear(self) -> bool:
         """Whether a cut at each t, or one on each side, is the whole of the function."""
         return is_affine(self.family.member(0)[0]) or self.sides > 1

@@ -25,20 +25,27 @@ class Rows(NamedTuple):
     is_constraint: Array
     is_objective: Array
 
+    def without_slopes(self) -> "Rows":
+        return self._replace(slopes=xp.zeros((0, self.slopes.shape[1])))
+
 
 class KeptRows(NamedTuple):
-    """The rows as they were made at `x`. They serve for as long as the pool and the units stay."""
+    """The pool's rows as they were made at `x`. They serve while the pool and the units stay.
+
+    Their slopes lie in `matrix`, which has every row of a subproblem.
+    """
 
     rows: Rows
+    matrix: Array
     x: Array
     is_current: Array
 
     @classmethod
     def none(cls, plan: Plan) -> "KeptRows":
-        count, size = len(plan.bound_rows), plan.flat.size
-        zeros, no = xp.zeros(count), xp.zeros(count, bool)
-        rows = Rows(zeros, xp.zeros((count, size)), zeros, zeros, no, no)
-        return cls(rows, xp.zeros(size), xp.array(False))
+        zeros, no = xp.zeros(plan.old_cuts), xp.zeros(plan.old_cuts, bool)
+        matrix = xp.zeros((len(plan.bound_rows), plan.flat.size))
+        rows = Rows(zeros, matrix, zeros, zeros, no, no).without_slopes()
+        return cls(rows, matrix, xp.zeros(plan.flat.size), xp.array(False))
 
 
 def make_rows(plan: Plan, groups: Sequence[Cuts], x: Array, fun: Array, scaling: Scaling) -> Rows:
@@ -56,23 +63,22 @@ def update_rows(
 ) -> tuple[Rows, KeptRows]:
     """As `make_rows`, for a plan that `keeps_rows`. The matrix in `kept` is overwritten."""
 
-    def anew() -> tuple[Rows, KeptRows]:
-        rows = make_rows(plan, (own, pool), x, fun, scaling)
-        return rows, KeptRows(rows, x, xp.array(True))
+    start, end = len(own), len(own) + len(pool)
+    first, last = _of_cuts(plan, [own], x, fun, scaling), _of_bounds(plan, x, scaling)
 
-    def moved() -> tuple[Rows, KeptRows]:
-        old, way = Rows._make(f[len(own) : len(own) + len(pool)] for f in kept.rows), x - kept.x
-        z = way / scaling.units
-        size = old.norms * xp.linalg.norm(z)
-        change = old.slopes @ z - relative_error(way**2, x, scaling.units) * size
-        old = old._replace(values=old.values + change, noise=old.noise + 2 * EPS * size)
-        parts = _of_cuts(plan, [own], x, fun, scaling), old, _of_bounds(plan, x, scaling)
-        slopes = xp.with_window(kept.rows.slopes, 0, parts[0].slopes, 0)
-        rows = stack([part._replace(slopes=slopes[:0]) for part in parts])._replace(slopes=slopes)
-        return rows, kept._replace(rows=kept.rows._replace(slopes=slopes))
+    def anew() -> KeptRows:
+        rows = _of_cuts(plan, [pool], x, fun, scaling)
+        matrix = xp.with_window(kept.matrix, start, rows.slopes, 0)
+        matrix = xp.with_window(matrix, end, last.slopes, 0)
+        return KeptRows(rows.without_slopes(), matrix, x, xp.array(True))
 
-    made = xp.update_if(~kept.is_current, anew, (kept.rows, kept))
-    return xp.update_if(kept.is_current, moved, made)
+    old, matrix, place, _ = new = xp.update_if(~kept.is_current, anew, kept)
+    matrix, z = xp.with_window(matrix, 0, first.slopes, 0), (x - place) / scaling.units
+    size = old.norms * xp.linalg.norm(z)
+    change = matrix[start:end] @ z - relative_error((x - place) ** 2, x, scaling.units) * size
+    moved = old._replace(values=old.values + change, noise=old.noise + 2 * EPS * size)
+    rows = stack([first.without_slopes(), moved, last.without_slopes()])
+    return rows._replace(slopes=matrix), new._replace(matrix=matrix)
 
 
 def _of_cuts(plan: Plan, groups: Sequence[Cuts], x: Array, fun: Array, scaling: Scaling) -> Rows:

@@ -4,9 +4,10 @@ import numpy as np
 from jax import Array
 
 from ..._model.contacts import Touches
+from ..._oracle import Peaks
 from ..._run import xp
 from ..solution import Pieces, Solution
-from .cuts import Cuts, distances, join, spacings
+from .cuts import Cuts, distances, join, lengths_of, spacings
 from .plan import Plan
 from .scaling import equality_rows, gradient, gram_factor
 from .state import State
@@ -23,7 +24,7 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
     cuts = join(state.center.cuts, state.pool)
     slopes, count = xp.concatenate([cuts.slope, plan.bound_slopes]), len(cuts)
     scaled = slopes * scaling.units
-    norms = xp.linalg.norm(scaled, axis=1)
+    norms = lengths_of(scaled)
     forces = proposal.duals.multipliers * (
         norms + state.rate * xp.pad(plan.is_objective(cuts.tag), (0, len(norms) - count))
     )
@@ -33,9 +34,9 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
     multipliers = xp.where(binds, proposal.duals.multipliers, 0.0)
     home = _peak_of_each_cut(plan, cuts)
     merged = xp.scatter(count, home, multipliers[:count])
-    pieces, touches, snapped = [], [], cuts[home]
+    pieces, touches = [], []
     for part in plan.parts:
-        peaks = snapped.peaks(part)
+        peaks = Peaks._make(field[home] for field in cuts.peaks(part))
         is_own = peaks.values == 0
         pieces.append(Pieces(Touches(*peaks[:3], is_own * multipliers[:count]), cuts.origin))
         touches.append(Touches(*peaks[:3], is_own * merged))

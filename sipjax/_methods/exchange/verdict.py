@@ -66,7 +66,7 @@ def _find_nonconvexity(plan: Plan, part: Part, state: State) -> tuple[Array, Arr
     pool, scaling = join(state.center.cuts, state.pool), state.scaling
     everywhere = pool.peaks(part)
     values = values_at(family, x, everywhere)
-    size = xp.abs(values) + xp.sum(xp.abs(pool.slope) * (xp.abs(x) + xp.abs(pool.origin)), 1)
+    size = xp.abs(values) + xp.vecdot(xp.abs(pool.slope), xp.abs(x) + xp.abs(pool.origin))
     is_above = is_below(values, pool.at(x, scaling.units), size) & (everywhere.values == 0)
     steps = scaling.slopes(xp.eye(x.size))
     is_bent = bends_down(family, x, pool[part.slots].peaks(part), steps, flat.lower, flat.upper)

@@ -70,10 +70,21 @@ class _Windows:
         return ((indices >= 0) & (indices <= self._last)).all(axis=-1).reshape(self._aligned)
 
 
+def _takes_rows(eqn: Any) -> bool:
+    """Whether a gather is `a[indices]`, which is how a family finds its members' numbers."""
+    numbers, (operand, indices) = eqn.params["dimension_numbers"], eqn.invars
+    is_whole = tuple(eqn.params["slice_sizes"]) == (1, *operand.aval.shape[1:])
+    is_in_order = all(axis >= indices.aval.ndim - 1 for axis in numbers.offset_dims)
+    is_plain = tuple(numbers.start_index_map) == (0,) and not numbers.operand_batching_dims
+    return is_whole and is_in_order and is_plain
+
+
 def _gather(eqn: Any) -> Function | None:
     numbers, result = eqn.params["dimension_numbers"], eqn.outvars[0].aval
     if 0 in (result.size, eqn.invars[0].aval.size):
         return None
+    if eqn.params["mode"] != _DROP and _takes_rows(eqn):
+        return lambda a, at: a.take(at.astype(int), axis=0, mode="clip").reshape(result.shape)
     windows = _Windows(
         eqn,
         result.shape,
