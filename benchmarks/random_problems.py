@@ -32,13 +32,32 @@ TEMPLATES = [
 ]
 
 
+def count_infeasible(options):
+    """Each problem asks for 1, 0.1, 0.01 or 0.001 of the objective's unit below its optimum."""
+    tally = collections.Counter()
+    for position in options.templates:
+        template, rng = TEMPLATES[position], np.random.default_rng([options.seed, position])
+        own = collections.Counter()
+        for number in range(options.each):
+            data = template.draw(rng, options.units)
+            problem = template.infeasible(data, 0.1 ** (number % 4))
+            own[str(sip.solve(problem, data["x0"], compile=False).status)] += 1
+        print(position, *vars(template).values(), dict(own), flush=True)
+        tally += own
+    print(dict(tally))
+    raise SystemExit(bool(tally["SOLVED"]))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--each", type=int, default=150, help="problems for each template")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--units", type=int, default=6, help="scales run from 1e-N to 1eN")
     parser.add_argument("--templates", type=int, nargs="*", default=range(len(TEMPLATES)))
+    parser.add_argument("--infeasible", action="store_true", help="ask for less than the optimum")
     options = parser.parse_args()
+    if options.infeasible:
+        return count_infeasible(options)
     tally = collections.Counter()
     for position in options.templates:
         template = TEMPLATES[position]

@@ -135,6 +135,14 @@ class Template:
             bounds = (data["floor"] * data["x_unit"], None)
         return sip.Problem(functools.partial(self.objective, jnp, data), constraints, bounds=bounds)
 
+    def infeasible(self, data, gap):
+        """The problem, with a constraint that asks for `gap` less than the optimum."""
+        problem = self.problem(data)
+        below = sip.Inequality(
+            lambda x: problem.objective(x) / data["f_unit"] - data["value"] + gap
+        )
+        return sip.Problem(problem.objective, [*problem.constraints, below], bounds=problem.bounds)
+
     def fault(self, data, x, fun, tol):
         """What is wrong with an answer that claims success, or None."""
         dimension = DIMENSIONS[self.kind]

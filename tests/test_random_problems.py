@@ -161,3 +161,26 @@ def test_the_units_fit_a_variable_that_one_constraint_lacks():
 
 def test_a_small_objective_settles_for_tol_if_its_own_size_is_out_of_reach():
     assert_last_draw_is_solved(TEMPLATES[3], [41, 2], 334)
+
+
+def solve_infeasible(template, count):
+    rng = np.random.default_rng(0)
+    for data in [template.draw(rng, 6) for _ in range(count)]:
+        yield sip.solve(template.infeasible(data, 0.1), data["x0"], compile=False)
+
+
+@pytest.mark.parametrize(
+    "template",
+    [
+        Template("interval", 12, "exp", "exp", False),
+        Template("interval", 5, "square", "square", True, "rows"),
+    ],
+    ids=str,
+)
+def test_less_than_the_optimum_of_a_curved_problem_is_infeasible(template):
+    assert {result.status for result in solve_infeasible(template, 6)} == {sip.Status.INFEASIBLE}
+
+
+def test_an_infeasible_problem_that_stalls_does_not_blame_rounding():
+    for result in solve_infeasible(TEMPLATES[3], 2):
+        assert result.status == sip.Status.INFEASIBLE or "feasible point" in result.message

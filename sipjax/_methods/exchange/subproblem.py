@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._qp.interface import QP, QPSolution
 from ..._run import xp
-from .control import MAX_MARGIN, Control, Forecast
+from .control import MAX_FORCE, MAX_MARGIN, Control, Forecast
 from .cuts import EPS, HUGE
 from .model import Curvature, Model
 from .newton import SOFTNESS, solve_qp
@@ -64,6 +64,10 @@ def solve_subproblem(
         # Without curvature or a trust region, the multipliers are a lower bound as they stand.
         bare = control._replace(damping=xp.zeros(()), radius=xp.array(np.inf), expected=model.rate)
         control = xp.select(control.lags % _BARE_EVERY == _BARE_EVERY - 1, bare, control)
+    # If curvature grew with the multipliers of contradictory rows, they would never cancel.
+    excess = xp.where(model.violation > MAX_MARGIN, last.forecast.force / MAX_FORCE, 1.0)
+    share = 1 / xp.maximum(excess, 1.0)
+    control = control._replace(damping=share * control.damping, expected=share * control.expected)
     curvature = Curvature(control.damping * model.in_x, xp.sqrt(control.damping) * model.of_peaks)
     posed = pose(plan, model, curvature, control)
     guess, has_guess = _guess(plan, model, posed, last)
