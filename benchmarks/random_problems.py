@@ -5,6 +5,7 @@ import collections
 
 import numpy as np
 
+import sipjax as sip
 from tests.planted import Template
 
 TEMPLATES = [
