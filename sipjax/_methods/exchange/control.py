@@ -27,6 +27,12 @@ MAX_MARGIN = 1e-6
 NEAR = 10.0
 """In units. A longer step must earn its place: it may be following a level stretch."""
 
+RESCALE_EVERY = 8
+"""Steps. Most solves end sooner, and in the others x may have gone far from its first units."""
+
+FREEDOM = 1e6
+"""Free steps may go this many times as far. Only in the first units, or rounding would win."""
+
 _GOOD, _WIDEN, _NARROW = 0.3, 10.0, 0.25
 """The share of the predicted reduction that widens the trust region, and the factors for it."""
 
@@ -73,7 +79,8 @@ class Control(NamedTuple):
 
     It aims `margin` inside each constraint. `target` is the gap to reach, on an objective of this
     `scale`, and `accuracy` is that of peaks and QPs. `damping` is the weight of the curvature in
-    x. `lags` counts the lower bounds that fell short since the last descent.
+    x. `lags` counts the lower bounds that fell short since the last descent. `is_free` is the last
+    outcome's.
     """
 
     radius: Array
@@ -86,16 +93,21 @@ class Control(NamedTuple):
     cramped_steps: Array
     lags: Array
     is_lagging: Array
+    is_free: Array
 
 
 class Outcome(NamedTuple):
-    """Of a trial step: the predicted and the actual reduction of the merit, and what follows."""
+    """Of a trial step: the predicted and the actual reduction of the merit, and what follows.
+
+    `is_free` says that the solution lies far off, and that steps toward it may be of any length.
+    """
 
     predicted: Array
     actual: Array
     is_serious: Array
     is_descent: Array
     radius: Array
+    is_free: Any = False
 
 
 def penalty(forecast: Forecast, rate: Array, violation: Array) -> Array:
@@ -144,4 +156,5 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
         cramped_steps=cramped,
         lags=lags,
         is_lagging=xp.array(False),
+        is_free=xp.asarray(outcome.is_free),
     )

@@ -23,8 +23,7 @@ _FORESIGHT = 0.5
 
 _LEAST_WEIGHT = 10.0
 """In targets, shared among the peaks: what it costs to move one by as much as it has room. Where
-the objective is level, steps would otherwise break peaks of no weight as fast as they mend them.
-A best approximation on a line is mostly unique (Haar), and there this would hide a faint slope."""
+the objective is level, steps would otherwise break peaks of no weight as fast as they mend them."""
 
 _TOUCHING = 1e-3
 """In units: a start this close to a peak, and violating none by more, is taken for a warm one."""
@@ -114,7 +113,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
             room > 0, _FORESIGHT * xp.minimum(control.expected, state.rate) / room, 0.0
         )
         in_x = _curvature_in_x(plan, center, xp.maximum(weights, least), scaling)
-    if plan.is_linear and not (plan.is_minimax and plan.width == 1):
+    if plan.is_linear and not plan.is_haar:
         room = (xp.abs(rows.values) + (distance + control.margin) * rows.norms)[: plan.new_cuts]
         # While Newton's method makes progress, the weights are right, and more would slow it.
         is_adrift = ~state.proposal.forecast.is_newton | (state.progress.idle_steps > 0)

@@ -12,7 +12,7 @@ from ..._qp.interface import QP, QPSolution
 from ..._qp.interior import solve_interior
 from ..._run import xp
 from .bound import REACH
-from .control import MAX_FORCE, Control
+from .control import FREEDOM, MAX_FORCE, Control
 from .cuts import EPS, HUGE
 from .model import Curvature, Model, rounding_of
 from .pool import Duals
@@ -76,6 +76,10 @@ def solve_qp(
     return found._replace(iterations=iterations), is_newton
 
 
+def _drift(control: Control) -> Array:
+    return xp.where(control.is_free, FREEDOM * _DRIFT, _DRIFT)
+
+
 def _newton(
     qp: QP,
     curving: Callable[[], Array],
@@ -88,7 +92,7 @@ def _newton(
     in_z = np.arange(len(qp.linear)) < len(model.slope)
     at_stake = xp.sum(guess.multipliers) * model.violation + control.target / model.rate
     # Where the objective is level, this keeps the step from following rounding errors.
-    ridge = _INEXACT * at_stake / _DRIFT**2
+    ridge = _INEXACT * at_stake / _drift(control) ** 2
     weights = xp.where(guess.firmness > 1, guess.multipliers, 0.0)
 
     def solve(hessian: Array, weights: Array, excess: Any) -> tuple[QPSolution, Array]:
@@ -180,7 +184,7 @@ def _interior(
         relative_tol=inexact,
         allowance=inexact * violation + give,
         softness=give / xp.clip(force, 1.0, MAX_FORCE),
-        metric=basis[:size].T @ basis[:size] / _DRIFT**2,
+        metric=basis[:size].T @ basis[:size] / _drift(control) ** 2,
         anchor=-shift,
         # A short step can be right with rough multipliers, and the lower bound cannot.
         reach=(control.lags > 0) * REACH,

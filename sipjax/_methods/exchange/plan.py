@@ -124,6 +124,11 @@ class Plan:
         return self.is_linear and any(part.sides > 1 for part in self.parts)
 
     @property
+    def is_haar(self) -> bool:
+        """A best approximation on a line is mostly unique, so a faint slope there is a true one."""
+        return self.is_minimax and self.width == 1
+
+    @property
     def keeps_rows(self) -> bool:
         """Whether the pool's rows are large, and a step changes only their values."""
         is_plain = self.objective_tag is None and not self.flat.has_equalities

@@ -6,7 +6,7 @@ from jax import Array
 from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
-from .control import MOST_TIGHTENED, SMALLEST_SCALE, Outcome, adapt, penalty
+from .control import MOST_TIGHTENED, RESCALE_EVERY, SMALLEST_SCALE, Outcome, adapt, penalty
 from .cuts import EPS, Cuts, join
 from .model import Model, make_model
 from .plan import Plan
@@ -17,9 +17,6 @@ from .state import State, Task
 from .stopping import Best, better, decide, is_due, is_far_down, reviewed, standing, track
 from .subproblem import Proposal, solve_subproblem
 from .trial import SLOW_STEPS, START_SHIFTS, TRUSTED_STEPS, try_step
-
-_RESCALE_EVERY = 8
-"""Steps. Most solves end sooner, and in the others x may have gone far from its first units."""
 
 _RATE_MEMORY = 1e-3
 """A gradient that vanishes says nothing of scale, so the rate falls no faster than this."""
@@ -73,7 +70,7 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
 
     # If a bound still falls short at full accuracy, the units are at fault.
     is_stale = old.control.lags > MOST_TIGHTENED
-    is_stale |= old.steps % _RESCALE_EVERY == _RESCALE_EVERY - 1
+    is_stale |= old.steps % RESCALE_EVERY == RESCALE_EVERY - 1
     memory = xp.where(is_serious, xp.concatenate([old.memory[:1], old.memory[:-1]]), old.memory)
     is_rescaled = is_serious & (~old.started | is_stale)
     scaling, memory = xp.update_if(is_rescaled, rescale, (old.scaling, memory))

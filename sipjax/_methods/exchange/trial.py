@@ -8,7 +8,7 @@ from ..._oracle import Peaks
 from ..._oracle.grid import MAX_LATTICE_DIMENSION
 from ..._oracle.search import no_peaks
 from ..._run import xp
-from .control import NEAR, ROUNDING_SHARE, Outcome, next_radius, penalty
+from .control import FREEDOM, NEAR, RESCALE_EVERY, ROUNDING_SHARE, Outcome, next_radius, penalty
 from .cuts import lengths_of
 from .plan import Part, Plan
 from .point import Fault, Point, examine
@@ -98,6 +98,10 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     cut_error = weight * (violation - xp.where(distance > 0, at_center, 0.0))
     if plan.objective_tag is not None:
         cut_error += old.center.fun - trial.fun - trial.cuts.slope[-1] @ (old.center.x - trial.x)
+    # A direction that the rows hardly see, as of waves in a gap, can put a best fit far away.
+    is_far = (old.steps > 1) & (length > NEAR) & (xp.abs(forecast.change) > _SLIGHT * noise)
+    is_free = plan.is_haar & (control.is_free | is_far) & (old.steps < RESCALE_EVERY)
+    length = xp.where(is_free, xp.minimum(length, NEAR), length)
     # A linear problem's steps need no test, as in Remez's method, unless they go far or
     # leave a center that lacks only its lower bound.
     is_near = (length <= NEAR) & ~control.is_lagging
@@ -120,7 +124,9 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     is_worse = (actual < -noise) & (cut_error > -noise)
     is_aimless = is_serious & is_worse & (xp.abs(forecast.change) < noise)
     radius = next_radius(outcome, length, cut_error, is_aimless)
-    outcome = outcome._replace(radius=radius)
+    is_free &= is_serious
+    radius = xp.where(is_free, FREEDOM * _FIRST_RADIUS_IF_LINEAR, radius)
+    outcome = outcome._replace(radius=radius, is_free=is_free)
     first = Outcome(
         predicted=xp.array(np.nan),
         actual=xp.array(np.inf),
