@@ -10,7 +10,7 @@ import scipy.signal
 
 from sipjax import apps
 
-from .measure import header, ms, row, timed
+from .measure import header, ms, row, timed, warm_together
 from .scale import peak_megabytes
 
 DESIGNS = [
@@ -44,19 +44,23 @@ def pm_remez_returns(design):
 
 
 def main():
-    header("taps", "designer", "warm (ms)", "first call (ms)", "true ripple")
+    header("taps", "designer", "first call (ms)", "second", "later", "true ripple")
     for design in [each for each in DESIGNS if str(each[0]) in sys.argv[1:]] or DESIGNS:
+        runs, cells = {}, {}
         for name, designer in DESIGNERS.items():
             if name == "pm-remez" and not pm_remez_returns(design):
-                row(design[0], name, "over 10,000", "", "")
+                row(design[0], name, "over 10,000", "", "", "")
                 continue
             run = functools.partial(designer, *design)
             try:
-                first, (warm, taps) = timed(run)[0], timed(run)
+                first, (second, taps) = timed(run)[0], timed(run)
             except (ValueError, RuntimeError):
-                row(design[0], name, "raises", "", "")
+                row(design[0], name, "raises", "", "", "")
             else:
-                row(design[0], name, ms(warm), ms(first), f"{ripple(taps, *design[1:]):.6e}")
+                runs[name], cells[name] = run, (first, second, ripple(taps, *design[1:]))
+        for name, later in zip(runs, warm_together(*runs.values()), strict=True):
+            first, second, error = cells[name]
+            row(design[0], name, ms(first), ms(second), ms(later), f"{error:.6e}")
     print(f"\nThe process peaked at {peak_megabytes():.0f} MB.")
 
 

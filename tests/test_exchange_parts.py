@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from traced import traced
 
 import sipjax as sip
 from sipjax._methods.exchange import model
@@ -253,3 +254,13 @@ def test_kept_rows_are_the_rows_that_the_pool_has(monkeypatch):
     monkeypatch.setattr(model, "update_rows", checked)
     assert sip.solve(large_minimax(), np.zeros(LARGE + 5), compile=False).success
     assert sum(reuses) >= 3
+
+
+def test_a_large_problem_takes_the_same_steps_when_it_is_traced():
+    def solve(x0):
+        result = sip.solve(large_minimax(), x0)
+        return result.success, result.stats.steps, result.fun
+
+    found = traced(solve)(np.zeros(LARGE + 5))
+    assert found[0]
+    assert list(map(float, found)) == pytest.approx(list(map(float, solve(np.zeros(LARGE + 5)))))

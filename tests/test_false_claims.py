@@ -278,3 +278,19 @@ def test_an_error_below_the_least_is_infeasible(objective, share):
     fit, on_grid = kinked_fit(40)
     problem = Problem(objective, [fit, Inequality(lambda x: x[-1] - share * on_grid.fun)])
     assert sip.solve(problem, np.zeros(40), max_steps=12, compile=False).status == Status.INFEASIBLE
+
+
+def test_a_best_fit_with_huge_coefficients_is_reached_in_a_few_steps():
+    def solve(basis):
+        def error(x, t):
+            return jnp.abs(jnp.abs(t - 0.4) - x[:-1] @ basis(t)) - x[-1]
+
+        return sip.solve(
+            Problem(lambda x: x[-1], [ForAll(UNIT, error)]), np.zeros(15), compile=False
+        )
+
+    powers = solve(lambda t: t ** np.arange(14))
+    chebyshev = solve(lambda t: jnp.cos(np.arange(14) * jnp.arccos(2 * t - 1)))
+    assert powers.success
+    assert powers.stats.steps <= 12
+    assert powers.fun == pytest.approx(float(chebyshev.fun), abs=2e-8)

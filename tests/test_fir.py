@@ -187,3 +187,17 @@ def test_a_huge_gain_outside_the_bands_warns():
 def test_mistakes_are_named(changes, words):
     with pytest.raises(ValueError, match=words):
         fir(**{"numtaps": 11, "bands": EDGES, "desired": [1, 0]} | changes)
+
+
+@pytest.mark.parametrize(
+    ("numtaps", "bands", "desired"),
+    [
+        (81, [0, 0.071, 0.139, 0.189, 0.402, 0.451, 0.47, 0.5], [0, 1, 0, 1]),
+        (261, [0, 0.197, 0.203, 0.287, 0.332, 0.5], [0, 1, 0]),
+    ],
+)
+def test_unequal_gaps_put_a_huge_gain_in_the_wider(numtaps, bands, desired):
+    with pytest.warns(UserWarning, match="max_gain"):
+        design = fir(numtaps, bands, desired)
+    np.testing.assert_allclose(ripples(design, bands, desired), design.error, rtol=1e-4)
+    assert design.error < fir(numtaps, bands, desired, max_gain=100).error

@@ -61,7 +61,7 @@ class Family:
         found = []
         for shared, varying in (self.shared, self.varying), (self.shared[1], self.varying[1]):
             leaves, treedef = jax.tree.flatten(shared, is_leaf=_is_none)
-            found.append((treedef, leaves, treedef.flatten_up_to(varying)))
+            found.append((treedef, leaves, jax.tree.leaves(varying, is_leaf=_is_none)))
         return found
 
     @property

@@ -31,7 +31,7 @@ RESCALE_EVERY = 8
 """Steps. Most solves end sooner, and in the others x may have gone far from its first units."""
 
 FREEDOM = 1e6
-"""Free steps may go this many times as far. Only in the first units, or rounding would win."""
+"""Free steps go this many times as far. They keep the first units, or rounding would win."""
 
 _GOOD, _WIDEN, _NARROW = 0.3, 10.0, 0.25
 """The share of the predicted reduction that widens the trust region, and the factors for it."""

@@ -70,7 +70,7 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
 
     # If a bound still falls short at full accuracy, the units are at fault.
     is_stale = old.control.lags > MOST_TIGHTENED
-    is_stale |= old.steps % RESCALE_EVERY == RESCALE_EVERY - 1
+    is_stale |= (old.steps % RESCALE_EVERY == RESCALE_EVERY - 1) & ~old.control.is_free
     memory = xp.where(is_serious, xp.concatenate([old.memory[:1], old.memory[:-1]]), old.memory)
     is_rescaled = is_serious & (~old.started | is_stale)
     scaling, memory = xp.update_if(is_rescaled, rescale, (old.scaling, memory))

@@ -100,7 +100,8 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
         cut_error += old.center.fun - trial.fun - trial.cuts.slope[-1] @ (old.center.x - trial.x)
     # A direction that the rows hardly see, as of waves in a gap, can put a best fit far away.
     is_far = (old.steps > 1) & (length > NEAR) & (xp.abs(forecast.change) > _SLIGHT * noise)
-    is_free = plan.is_haar & (control.is_free | is_far) & (old.steps < RESCALE_EVERY)
+    is_far &= old.steps < RESCALE_EVERY
+    is_free = plan.is_haar & (control.is_free | is_far) & (old.steps < TRUSTED_STEPS)
     length = xp.where(is_free, xp.minimum(length, NEAR), length)
     # A linear problem's steps need no test, as in Remez's method, unless they go far or
     # leave a center that lacks only its lower bound.
