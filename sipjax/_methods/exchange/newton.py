@@ -165,13 +165,15 @@ def _interior(
         )
         qp = qp._replace(linear=linear, limits=limits)
 
+    anchor = xp.pad(model.anchor + np.zeros(size), (0, len(origin) - size)) - origin
+
     def whiten() -> tuple[QP, Array, Array]:
         basis = xp.solve_lower(factor, np.eye(len(factor))).T
         whitened = QP(curvature.matrix(basis), qp.linear @ basis, qp.rows @ basis, qp.limits)
-        return whitened, basis, origin @ factor
+        return whitened, basis, anchor @ factor
 
-    posed, basis, shift = xp.update_if(
-        ~is_well_posed(factor), whiten, (qp, np.eye(len(factor)), origin)
+    posed, basis, anchor = xp.update_if(
+        ~is_well_posed(factor), whiten, (qp, np.eye(len(factor)), anchor)
     )
     # With no margin, a steep row must hold to rounding, however loose the objective's target is.
     give = SOFTNESS * xp.where(control.margin > 0, control.margin, EPS)
@@ -185,7 +187,7 @@ def _interior(
         allowance=inexact * violation + give,
         softness=give / xp.clip(force, 1.0, MAX_FORCE),
         metric=basis[:size].T @ basis[:size] / _drift(control) ** 2,
-        anchor=-shift,
+        anchor=anchor,
         # A short step can be right with rough multipliers, and the lower bound cannot.
         reach=(control.lags > 0) * REACH,
     )
