@@ -89,7 +89,7 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
     known = lax.stop_gradient(given) if is_transformed else given
     is_known = not (is_transformed and is_traced(known))
     if settings.is_traceable and (not is_known or is_staging()):
-        return _differentiable.jitted(*given, **_static(flat, settings))
+        return _differentiable.jitted(*given, **_static(flat, settings, True))
     if not is_known:
         raise TypeError(
             "The barrier and proximal methods and certify=True run Python loops, so they cannot "
@@ -114,40 +114,43 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
 
 def solve_member(flat: Flat, x0: Floats, settings: Settings) -> Result:
     """A traceable solve as part of a larger piece, which is not differentiated."""
-    return _confirmed_answer(flat, x0, np.asarray(settings.tol), **_static(flat, settings))[0]
+    return _confirmed_answer(flat, x0, np.asarray(settings.tol), **_static(flat, settings, False))[
+        0
+    ]
 
 
-def _confirmed_answer(flat: Flat, x0: Floats, tol: Any, **static: Any) -> tuple[Result, Solution]:
+def _confirmed_answer(flat: Flat, x0: Floats, tol: Any, **static: Any) -> tuple[Result, Any]:
     result, solution = _in_turn(flat, x0, tol, **static)
     return confirmed(flat, result), solution
 
 
-def _in_turn(flat: Flat, x0: Floats, tol: Any, **static: Any) -> tuple[Result, Solution]:
+def _in_turn(flat: Flat, x0: Floats, tol: Any, **static: Any) -> tuple[Result, Solution | None]:
     """The cone program's answer if it has one, and else the exchange method's, in one shape."""
     if isinstance(static["options"], Local) or not has_counterpart(flat):
         return _by_exchange(flat, x0, tol, None, **static)
     *found, is_solved = solve_counterpart(
-        flat, x0, tol, max_steps=static["max_steps"], keeps_solution=True
+        flat, x0, tol, max_steps=static["max_steps"], keeps_solution=static["keeps_solution"]
     )
     # From a start that is not finite, the exchange method returns without taking a step.
     other = solve_exchange(flat, xp.where(is_solved, np.nan, x0), tol, None, **static)
     return either(is_solved, tuple(found), other)
 
 
-def _by_exchange(*given: Any, options: Any, max_steps: int) -> tuple[Result, Solution]:
-    method: Callable[..., Any] = solve_local if isinstance(options, Local) else solve_exchange
-    return method(*given, options, max_steps)
+def _by_exchange(*given: Any, **static: Any) -> tuple[Result, Solution | None]:
+    is_local = isinstance(static["options"], Local)
+    method: Callable[..., Any] = solve_local if is_local else solve_exchange
+    return method(*given, **static)
 
 
-def _static(flat: Flat, settings: Settings) -> dict[str, Any]:
+def _static(flat: Flat, settings: Settings, keeps_solution: bool) -> dict[str, Any]:
     max_steps = settings.max_steps or 200 + 20 * min(flat.size, 200)
-    return {"options": settings.method, "max_steps": max_steps}
+    return {"options": settings.method, "max_steps": max_steps, "keeps_solution": keeps_solution}
 
 
 def _run(
     flat: Flat, x0: Floats, tol: Any, settings: Settings, needs_solution: bool
 ) -> tuple[Result, Solution | None]:
-    solution, static = None, _static(flat, settings)
+    solution, static = None, _static(flat, settings, needs_solution)
 
     def run(start: Floats, seeds: Seeds | None = None) -> Result:
         nonlocal solution
@@ -165,7 +168,7 @@ def _run(
             with as_one_call():
                 result, solution = _by_exchange(*jax.tree.map(as_host, given), **static)
         else:
-            result, solution = _whole.as_it_comes(*given, **static, keeps_solution=needs_solution)
+            result, solution = _whole.as_it_comes(*given, **static)
         return confirmed(flat, result)
 
     result = solve_until_proved(flat, x0, run, tol) if settings.certify else run(x0)
@@ -183,10 +186,7 @@ def is_long(flat: Flat, options: Exchange | Local) -> bool:
     return entries > _LONG_STEP
 
 
-@portable
-def _whole(*given: Any, keeps_solution: bool, **static: Any) -> tuple[Result, Solution | None]:
-    result, solution = _by_exchange(*given, **static)
-    return result, solution if keeps_solution else None
+_whole = portable(_by_exchange)
 
 
 @staged

@@ -164,7 +164,7 @@ def test_the_correction_moves_no_variable_that_has_no_curvature():
 def test_a_later_cut_shows_a_violation_that_the_search_missed(level, violation):
     plan, x = plan_of(minimax(np.ones(4)), 4), np.array([0, 0, 0, level])
     best = Best(x, level, -1.0, 0.0, Site(0.0, np.zeros(1)), np.True_)
-    found = reviewed(plan, best, start_cuts(plan, x), Scaling(np.ones(4), None, None))
+    found = reviewed(plan, best, start_cuts(plan, x), Scaling(np.ones(4), None))
     assert found.violation == pytest.approx(violation)
 
 
@@ -238,8 +238,9 @@ def large_minimax():
 def test_kept_rows_are_the_rows_that_the_pool_has(monkeypatch):
     reuses = []
 
-    def checked(plan, kept, own, pool, *view):
-        rows, new = update_rows(plan, kept, own, pool, *view)
+    def checked(plan, kept, center, pool, scaling):
+        rows, new = update_rows(plan, kept, center, pool, scaling)
+        own, view = center.cuts, (center.x, center.fun, scaling)
         fresh = make_rows(plan, (own, pool), *view)
         np.testing.assert_array_equal(rows.slopes, fresh.slopes)
         np.testing.assert_array_equal(rows.is_constraint, fresh.is_constraint)
@@ -248,12 +249,13 @@ def test_kept_rows_are_the_rows_that_the_pool_has(monkeypatch):
         exact = pool.value + np.sum(pool.slope * (x - pool.origin), axis=1)
         assert np.all(rows.values[cuts] <= exact)
         assert np.all(rows.noise >= fresh.noise * (1 - 1e-12))
-        reuses.append(kept.is_current)
+        reuses.append(kept.is_current.copy())
         return rows, new
 
     monkeypatch.setattr(model, "update_rows", checked)
     assert sip.solve(large_minimax(), np.zeros(LARGE + 5), compile=False).success
-    assert sum(reuses) >= 3
+    assert np.all(reuses[1:], axis=0)[0]
+    assert sum(reuses)[1] >= 3
 
 
 def test_a_large_problem_takes_the_same_steps_when_it_is_traced():

@@ -1,6 +1,6 @@
 """What a method hands to the derivative rules."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -28,5 +28,5 @@ class Solution(NamedTuple):
     pieces: tuple[Pieces, ...]
     bound_multipliers: Array
     equality_multipliers: Array
-    whitening: Array
+    whitening: Any
     scale: Array

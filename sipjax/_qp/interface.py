@@ -6,6 +6,9 @@ from jax import Array
 
 from .._run import xp
 
+HUGE = 1e100
+"""Larger values count as infinite, since their squares must not overflow."""
+
 LARGE = 100
 """Past this many variables, the time goes to arithmetic and not to the starting of operations."""
 
@@ -13,8 +16,8 @@ LARGE = 100
 class QP(NamedTuple):
     """Minimize `x @ hessian @ x / 2 + linear @ x` subject to `rows @ x <= limits`.
 
-    Callers eliminate equalities and scale the data to order one. Padding is a zero row with a
-    positive limit.
+    Callers eliminate equalities and scale the data to order one. Padding is a row with a HUGE
+    limit, or a zero row with a positive one.
     """
 
     hessian: Array

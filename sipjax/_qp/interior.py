@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._run import xp
-from .interface import QP, QPSolution
+from .interface import HUGE, QP, QPSolution
 
 _MAX_ITERATIONS = 60
 
@@ -74,7 +74,7 @@ def solve_interior(
     rounding = xp.array(_EPS * np.sqrt(size + count))
     first = _Iterate(xp.zeros(size), slacks, multipliers, xp.ones(()), rounding, xp.int32(0))
     excess = xp.maximum(-limits, 0.0)
-    violation, is_used = xp.max(excess), xp.any(rows != 0, axis=1)
+    violation, is_used = xp.max(excess), xp.any(rows != 0, axis=1) & (limits < HUGE)
     shares, times = is_used / xp.maximum(xp.sum(is_used), 1), xp.products(rows)
 
     def step(old: _Iterate) -> _Iterate:
@@ -88,7 +88,7 @@ def solve_interior(
         primal = times.right(x) + s - limits - softness * y
         damping = 1 / (s + softness * y)
         normal = curvature + times.gram(is_used * y * damping)
-        factor = xp.cholesky(normal * (1 + old.inflation * np.eye(size)))
+        factor = xp.cholesky(xp.plus_diagonal(normal, old.inflation * xp.diag(normal)))
 
         def newton(change: Array, share: Array | float) -> tuple[Array, Array, Array, Array]:
             """The step that changes s * y by `change`, and removes this share of the residuals.

@@ -121,6 +121,11 @@ def vecdot(left: Array, right: Array) -> Array:
     return jnp.einsum("ij,ij->i", left, right)  # Quicker to trace than jnp.vecdot.
 
 
+def plus_diagonal(matrix: Array, entries: Array) -> Array:
+    """`entries` may be one number for all."""
+    return matrix + np.eye(len(matrix)) * entries
+
+
 def weighted_gram(rows: Array, weights: Array) -> Array:
     """rows.T @ diag(weights) @ rows, for weights that are not negative."""
     # XLA would fold the transpose into the product, and take two to eight times as long.

@@ -132,6 +132,12 @@ def top_k(array: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.take_along_axis(array, order, -1), order
 
 
+def plus_diagonal(matrix: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    total = matrix.copy()
+    total.reshape(-1)[:: len(matrix) + 1] += entries
+    return total
+
+
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.cholesky(matrix)

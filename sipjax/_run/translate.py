@@ -15,7 +15,7 @@ from . import jaxprs
 from .cache import BYTES_PER_EQUATION
 from .jaxprs import Body, Equation
 from .meter import ENTRIES_PER_OPERATION, METER, PASSES_PER_WAVE
-from .rules import RULES, harmonics, has_plain_types
+from .rules import RULES, arrays, harmonics, has_plain_types
 
 Function = Callable[..., Any]
 
@@ -143,7 +143,8 @@ class _Writer:
         work, is_pure = 1 + passes * entries / ENTRIES_PER_OPERATION, function is not None
         results = [self.new_name() for _ in eqn.outvars]
         self.sources.update(dict.fromkeys(results, (eqn, operands)))
-        if is_pure and (fused := harmonics.fuse(eqn, operands, self.sources.get)):
+        given = eqn, operands, self.sources.get
+        if is_pure and (fused := harmonics.fuse(*given) or arrays.fuse(*given)):
             (function, operands), work = fused, 1
         if function is None and eqn.primitive.name in _CONTROL:
             parts = _CONTROL[eqn.primitive.name](eqn)

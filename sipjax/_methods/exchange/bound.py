@@ -14,14 +14,15 @@ import numpy as np
 from jax import Array
 
 from ..._oracle.curvature import Bends, along_tracks
+from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control
-from .cuts import EPS, HUGE, ROUNDING, Cuts, distances, join, remade
+from .cuts import EPS, ROUNDING, Cuts, join, nearest_peaks, remade
 from .model import Model
 from .plan import Plan
 from .point import Point
 from .pool import Duals, gather
-from .rows import Rows, make_rows, stack
+from .rows import Rows, make_rows
 from .scaling import Scaling
 
 REACH = 100.0
@@ -107,7 +108,8 @@ def _from_multipliers(
     blur = xp.minimum(ROUNDING * xp.abs(model.in_x) @ place, most_blur)
 
     top, bend = center.fun - ROUNDING * xp.abs(center.fun), xp.diag(model.in_x)
-    of_objective = model.slope if plan.objective_tag is None else every.slopes[plan.new_cuts - 1]
+    newest = jax.tree.map(lambda field: field[plan.new_cuts - 1], every)
+    of_objective = model.slope if plan.objective_tag is None else newest.norms * newest.directions
     # Where the equalities fix a variable, their projection leaves it a slope of rounding alone.
     is_free = True if scaling.tangent is None else xp.diag(scaling.tangent) > EPS**0.5
 
@@ -134,6 +136,7 @@ def _from_multipliers(
     chosen = xp.concatenate([heavy, np.arange(count, len(forces), dtype=np.int32)])
     light = multipliers * (xp.scatter(len(forces), chosen, xp.ones(len(chosen))) == 0)
     cuts, first = join(center.cuts, pool[older]), jax.tree.map(lambda field: field[chosen], every)
+    objective_rows = xp.concatenate([first.is_objective, every.is_objective])
     # A slide gives back the slope that a peak's curvature took up, so it is damped as that was.
     bends = [
         _nearest_bends(cuts, center.cuts[part.slots], b._replace(spans=control.damping * b.spans))
@@ -141,14 +144,16 @@ def _from_multipliers(
     ]
 
     def evaluate(weights: Array, shift: _Shift, moved: Rows, old: Array, number: Array) -> _Round:
-        rows = stack([moved.without_slopes(), every.without_slopes()])
-        weights = xp.where(rows.is_constraint | rows.is_objective, xp.maximum(weights, 0.0), 0.0)
+        both = moved, every
+        is_row = xp.concatenate([rows.is_constraint | rows.is_objective for rows in both])
+        weights = xp.where(is_row, xp.maximum(weights, 0.0), 0.0)
         # The weights on the objective must sum to one, or they would bound a multiple of it.
-        total = 1.0 if plan.objective_tag is None else weights @ rows.is_objective
-        value = model.cost + weights @ (rows.values - rows.noise)
-        own, others = xp.split(weights, [len(chosen)])
-        slope = model.slope + own @ moved.slopes + others @ every.slopes
-        terms = xp.abs(model.slope) + own @ xp.abs(moved.slopes) + others @ xp.abs(every.slopes)
+        total = 1.0 if plan.objective_tag is None else weights @ objective_rows
+        value = model.cost + weights @ xp.concatenate([rows.values - rows.noise for rows in both])
+        slope, terms = model.slope, xp.abs(model.slope)
+        for rows, own in zip(both, xp.split(weights, [len(chosen)]), strict=True):
+            slope = slope + rows.combined(own)
+            terms = terms + (own * rows.norms) @ xp.abs(rows.directions)
         best = xp.fmax(old, bound_from(value / total, slope / total, terms / total))
         return _Round(weights, shift, moved, slope, best, number, xp.array(True))
 
@@ -161,8 +166,7 @@ def _from_multipliers(
         ends = list(itertools.accumulate(map(len, pulls)))
         columns, hessian, residual = xp.concatenate(pulls), model.in_x, old.residual
         if plan.objective_tag is not None:
-            is_objective = xp.concatenate([old.rows.is_objective, every.is_objective])
-            shares = xp.pad(old.weights * is_objective, (0, ends[-1] - ends[0]))
+            shares = xp.pad(old.weights * objective_rows, (0, ends[-1] - ends[0]))
             columns = xp.concatenate([columns, model.rate * shares[:, None]], axis=1)
             hessian, residual = xp.pad(hessian, (0, 1)), xp.append(residual, 0.0)
         rate = model.rate
@@ -180,7 +184,7 @@ def _from_multipliers(
         return new._replace(is_closing=(left < _PROGRESS * before) & (new.number < _MAX_ROUNDS))
 
     # Where the best corner of the bounds is optimal, the constraints need no weight at all.
-    value = model.cost if plan.objective_tag is None else every.values[plan.new_cuts - 1]
+    value = model.cost if plan.objective_tag is None else newest.values
     alone = xp.fmax(bound_from(value, of_objective, xp.abs(of_objective)), -np.inf)
     weights = xp.concatenate([multipliers[chosen], light])
     still = _Shift(xp.zeros(x.size), [xp.zeros(each.spans.shape) for each in bends])
@@ -201,7 +205,7 @@ def _least_correction(
     """
     size, count, (held, light) = 1 + xp.max(hessian), len(hessian), (pulls[:heavy], pulls[heavy:])
     corner = hessian / size + xp.weighted_gram(light, _WEIGHT_FREEDOM * xp.any(light != 0, axis=1))
-    corner = corner + xp.diag(count * EPS * xp.diag(corner) + _WEIGHT_FREEDOM * faint**2)
+    corner = xp.plus_diagonal(corner, count * EPS * xp.diag(corner) + _WEIGHT_FREEDOM * faint**2)
     diagonal = np.full(heavy, -1 / _WEIGHT_FREEDOM)
     found = xp.solve_saddle(corner, held, diagonal, xp.pad(-residual, (0, heavy)))
     changes = xp.concatenate([found[count:], _WEIGHT_FREEDOM * (light @ found[:count])])
@@ -211,9 +215,9 @@ def _least_correction(
 
 def _nearest_bends(cuts: Cuts, peaks: Cuts, bends: Bends) -> Bends:
     """A cut moves along t as the nearest peak of its function does."""
-    apart = distances(cuts, peaks)
-    own = Bends._make(field[xp.argmin(apart, axis=1)] for field in bends)
-    return own._replace(factors=own.factors * (xp.min(apart, axis=1) < np.inf)[:, None, None])
+    nearest, apart = nearest_peaks(cuts, peaks)
+    own = Bends._make(field[nearest] for field in bends)
+    return own._replace(factors=own.factors * (apart < np.inf)[:, None, None])
 
 
 def _moved(plan: Plan, cuts: Cuts, bends: list[Bends], shift: _Shift, scaling: Scaling) -> Cuts:

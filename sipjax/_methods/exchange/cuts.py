@@ -11,16 +11,14 @@ from ..._model import kinks
 from ..._model.flat import Family
 from ..._model.lifting import unlifted
 from ..._oracle import Peaks, tangents
-from ..._oracle.search import sample, sample_counts
+from ..._oracle.search import sample
+from ..._qp.interface import HUGE, LARGE
 from ..._run import staged, xp
 from .plan import Part, Plan
 
 EPS = float(np.finfo(float).eps)
 ROUNDING, CANCELLATION = 4 * EPS, 64 * EPS
 """The relative error of a few operations, and what a projection or a factorization leaves of 0."""
-
-HUGE = 1e100
-"""Larger values count as infinite, since their squares must not overflow."""
 
 EMPTY = -1
 
@@ -57,6 +55,11 @@ class Cuts:
     def __getitem__(self, rows: slice | Array | np.ndarray) -> "Cuts":
         return Cuts(self.table[rows], self.size)
 
+    @property
+    def lowered(self) -> Array:
+        """The value at the origin, less its own rounding."""
+        return self.value - 2 * EPS * xp.abs(self.value)
+
     def at(self, x: Array, units: Array) -> Array:
         """Lowered by the rounding that the way from the origin adds, so that it stays a bound.
 
@@ -66,8 +69,7 @@ class Cuts:
         way = x - self.origin
         squares = way * way
         size = xp.sqrt((self.slope * self.slope) @ units**2) * xp.sqrt(squares @ units**-2)
-        error = 2 * EPS * xp.abs(self.value) + relative_error(squares, x, units) * size
-        return self.value + xp.vecdot(self.slope, way) - error
+        return self.lowered + xp.vecdot(self.slope, way) - relative_error(squares, x, units) * size
 
     def noise(self, x: Array) -> Array:
         """The rounding error to expect in each function's value at `x`."""
@@ -130,30 +132,28 @@ def pick(groups: tuple[Cuts, Cuts], rows: Array) -> Cuts:
     return Cuts(xp.take_rows(groups[0].table, groups[1].table, rows), groups[0].size)
 
 
-def distances(cuts: Cuts, peaks: Cuts) -> Array:
-    """Squared distances in t from each cut to each peak of its function, and inf to the others."""
-    if cuts.point.shape[1] > 1:
-        squares = xp.sum((cuts.point[:, None] - peaks.point) ** 2, axis=2)
-    else:
-        squares = (cuts.point - peaks.point.ravel()) ** 2
-    tags = xp.where(peaks.tag == EMPTY, np.nan, peaks.tag)
-    return xp.where(cuts.tag[:, None] == tags, squares, np.inf)
-
-
-def spacings(plan: Plan, peaks: Cuts) -> Array:
-    """For each peak, about the distance in t between the start's points; 0 on a finite set."""
-
-    def of_part(part: Part) -> Array:
-        members, dimension = peaks[part.slots].peaks(part).member, part.grid.dimension
-        if not dimension:
-            return xp.zeros(len(members))
-        regions = part.family.sets(members)
-        corners = (np.full((len(members), dimension), u) for u in (0.0, 1.0))
-        first, last = (regions._place(regions._from_cube(corner)) for corner in corners)
-        cells = sample_counts(part.family, part.start_points)[members] ** (1 / dimension)
-        return xp.linalg.norm((last - first).reshape(len(members), -1), axis=1) / cells
-
-    return xp.concatenate([of_part(part) for part in plan.parts])
+def nearest_peaks(cuts: Cuts, peaks: Cuts) -> tuple[Array, Array]:
+    """For each cut, the nearest peak of its function and their squared distance in t, or inf."""
+    tags, points = xp.where(peaks.tag == EMPTY, np.nan, peaks.tag), peaks.point
+    is_long_line = points.shape[1] == 1 and len(peaks) > LARGE
+    if is_long_line:
+        # In the order of function and then t, only the peak on either side can be the nearest.
+        places = xp.sort(points[:, 0])
+        own, keys = (
+            each.tag * (len(places) + 1) + xp.searchsorted(places, each.point[:, 0])
+            for each in (peaks, cuts)
+        )
+        order = xp.argsort(own)
+        after = xp.searchsorted(own[order], keys)
+        sides = order[xp.clip(after[:, None] + np.array([-1, 0]), 0, len(order) - 1)]
+        tags, points = tags[sides], points[sides]
+    gaps = cuts.point - points[..., 0] if points.shape[-1] == 1 else cuts.point[:, None] - points
+    squares = gaps**2 if gaps.ndim == 2 else xp.sum(gaps**2, axis=2)
+    squares = xp.where(cuts.tag[:, None] == tags, squares, np.inf)
+    nearest = xp.argmin(squares, axis=1)
+    return sides[np.arange(len(cuts)), nearest] if is_long_line else nearest, xp.min(
+        squares, axis=1
+    )
 
 
 def make_cuts(plan: Plan, part: Part, origins: Array, peaks: Peaks, slopes: Array) -> Cuts:

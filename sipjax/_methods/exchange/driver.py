@@ -22,7 +22,7 @@ from .plan import Plan
 from .pool import firmest
 from .rows import KeptRows
 from .scaling import make_scaling
-from .solution import read_solution
+from .solution import read_solution, whitening
 from .state import Rules, State, Task, first_state
 from .step import advance, conclude, propose
 from .trial import judge
@@ -44,8 +44,6 @@ def _report(
     flat: Flat, plan: Plan, state: State, refused: Array
 ) -> tuple[Solution, list[Touches], Verdict, Array]:
     """The last entry says whether the lower bound stands."""
-    pool, duals = firmest(plan, state.pool, state.proposal.duals)
-    state = state._replace(pool=pool, proposal=state.proposal._replace(duals=duals))
     return *read_solution(plan, state), *reach_verdict(plan, state, refused)
 
 
@@ -68,8 +66,9 @@ def solve_exchange(
     seeds: Seeds,
     options: Exchange,
     max_steps: int,
+    keeps_solution: bool,
     rules: Rules = CONVEX,
-) -> tuple[Result, Solution]:
+) -> tuple[Result, Solution | None]:
     """`seeds` are points, for each family, that every search starts from beside its grid."""
     given = flat, x0, tol, seeds
 
@@ -85,7 +84,7 @@ def solve_exchange(
         step,
         _start(given, options=options, rules=rules, max_steps=max_steps),
     )._replace(kept=None)
-    return _finish(given, last, options=options, rules=rules)
+    return _finish(given, last, options=options, rules=rules, keeps_solution=keeps_solution)
 
 
 def _task(given: tuple[Flat, Array, Array, Seeds], options: Exchange, rules: Rules) -> Task:
@@ -110,10 +109,12 @@ def _step(given: Any, state: State, *, options: Exchange, rules: Rules) -> State
 
 @portable
 def _finish(
-    given: Any, state: State, *, options: Exchange, rules: Rules
-) -> tuple[Result, Solution]:
+    given: Any, state: State, *, options: Exchange, rules: Rules, keeps_solution: bool
+) -> tuple[Result, Solution | None]:
     flat, task = given[0], _task(given, options, rules)
     plan, best = task.plan, state.best
+    pool, duals = firmest(plan, state.pool, state.proposal.duals)
+    state = state._replace(pool=pool, proposal=state.proposal._replace(duals=duals))
     refused = input_fault(*given[:2])[1]
     solution, touches, verdict, may_bound = rules.report(flat, plan, state, refused)
     x, fun, violation = best.x[: flat.size], best.fun, best.violation
@@ -134,4 +135,4 @@ def _finish(
         _contacts=Contacts.of(flat, touches[: len(flat.families)], solution.equality_multipliers),
         _labels=flat.outline.labels,
     )
-    return result, solution
+    return result, solution._replace(whitening=whitening(plan, state)) if keeps_solution else None

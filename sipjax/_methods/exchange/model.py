@@ -10,9 +10,10 @@ from jax import Array
 
 from ..._oracle.curvature import Bends
 from ..._oracle.evaluation import hessian
+from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control
-from .cuts import HUGE, ROUNDING
+from .cuts import ROUNDING
 from .plan import Part, Plan
 from .point import Point
 from .rows import KeptRows, Rows, make_rows, update_rows
@@ -62,7 +63,7 @@ def rounding_of(hessian: Array) -> Array:
 
 
 def _raised(hessian: Array) -> Array:
-    return hessian + xp.diag(rounding_of(hessian))
+    return xp.plus_diagonal(hessian, rounding_of(hessian))
 
 
 class Model(NamedTuple):
@@ -96,11 +97,12 @@ class Model(NamedTuple):
 def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRows | None]:
     center, scaling, size, kept = state.center, state.scaling, plan.flat.size, state.kept
     restoration = scaling.restoration(plan.flat, center.x)
-    view = center.x + restoration, center.fun, scaling
     if kept is None:
-        rows = make_rows(plan, (center.cuts, state.pool), *view)
+        rows = make_rows(
+            plan, (center.cuts, state.pool), center.x + restoration, center.fun, scaling
+        )
     else:
-        rows, kept = update_rows(plan, kept, center.cuts, state.pool, *view)
+        rows, kept = update_rows(plan, kept, center, state.pool, scaling)
     counts = rows.is_constraint & (rows.norms > 0) & ~plan.bound_rows
     distance = xp.max(xp.where(counts, rows.values / rows.norms + control.margin, 0.0))
     violation = xp.maximum(distance, 0.0) + xp.linalg.norm(restoration / scaling.units)

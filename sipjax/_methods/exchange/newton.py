@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from ..._qp.active_set import solve_active_set
-from ..._qp.interface import QP, QPSolution
+from ..._qp.interface import HUGE, QP, QPSolution
 from ..._qp.interior import solve_interior
 from ..._run import xp
 from .bound import REACH
 from .control import FREEDOM, MAX_FORCE, Control
-from .cuts import EPS, HUGE
+from .cuts import EPS
 from .model import Curvature, Model, rounding_of
 from .pool import Duals
 from .scaling import gram_factor, is_well_posed
@@ -97,7 +97,7 @@ def _newton(
 
     def solve(hessian: Array, weights: Array, excess: Any) -> tuple[QPSolution, Array]:
         found, is_solved = solve_active_set(
-            qp._replace(hessian=hessian + ridge * np.diag(in_z)),
+            qp._replace(hessian=xp.plus_diagonal(hessian, ridge * in_z)),
             weights,
             at_stake,
             excess * room,
@@ -167,14 +167,13 @@ def _interior(
 
     anchor = xp.pad(model.anchor + np.zeros(size), (0, len(origin) - size)) - origin
 
-    def whiten() -> tuple[QP, Array, Array]:
+    def whiten() -> tuple[QP, Array, Array, Array]:
         basis = xp.solve_lower(factor, np.eye(len(factor))).T
         whitened = QP(curvature.matrix(basis), qp.linear @ basis, qp.rows @ basis, qp.limits)
-        return whitened, basis, anchor @ factor
+        return whitened, basis, basis[:size].T @ basis[:size], anchor @ factor
 
-    posed, basis, anchor = xp.update_if(
-        ~is_well_posed(factor), whiten, (qp, np.eye(len(factor)), anchor)
-    )
+    unchanged = qp, np.eye(len(factor)), np.diag(np.arange(len(factor)) < size) * 1.0, anchor
+    posed, basis, metric, anchor = xp.update_if(~is_well_posed(factor), whiten, unchanged)
     # With no margin, a steep row must hold to rounding, however loose the objective's target is.
     give = SOFTNESS * xp.where(control.margin > 0, control.margin, EPS)
     found = solve_interior(
@@ -186,7 +185,7 @@ def _interior(
         relative_tol=inexact,
         allowance=inexact * violation + give,
         softness=give / xp.clip(force, 1.0, MAX_FORCE),
-        metric=basis[:size].T @ basis[:size] / _drift(control) ** 2,
+        metric=metric / _drift(control) ** 2,
         anchor=anchor,
         # A short step can be right with rough multipliers, and the lower bound cannot.
         reach=(control.lags > 0) * REACH,

@@ -9,8 +9,9 @@ from jax import Array
 from ..._model.status import Reason
 from ..._oracle import Peaks, search
 from ..._oracle.curvature import Bends, slopes_and_bends
+from ..._qp.interface import HUGE
 from ..._run import xp
-from .cuts import EMPTY, HUGE, Cuts, Site, is_sound, join, make_cuts
+from .cuts import EMPTY, Cuts, Site, is_sound, join, make_cuts
 from .plan import Plan
 
 _ROUGH, _FINE = 1e-5, 1e-10
@@ -18,7 +19,7 @@ _ROUGH, _FINE = 1e-5, 1e-10
 
 
 class Point(NamedTuple):
-    """`cuts` has a cut at each peak, and `bends` an entry for each part.
+    """`cuts` has a cut at each peak, with this `noise`, and `bends` an entry for each part.
 
     `is_verified` says that the fine grids were searched, and that no cut hides a violation.
     """
@@ -26,6 +27,7 @@ class Point(NamedTuple):
     x: Array
     fun: Array
     cuts: Cuts
+    noise: Array
     bends: tuple[Bends, ...]
     is_verified: Array
 
@@ -78,5 +80,5 @@ def examine(
     reasons = xp.array([Reason.RUNNING, Reason.NONFINITE_SLOPE, Reason.NONFINITE_VALUE])
     site = Site(xp.where(severity[worst] > 0, cuts.tag[worst], EMPTY), cuts.point[worst])
     fault = Fault(reasons[xp.where(xp.abs(fun) < HUGE, severity[worst], 2)], site)
-    is_kept = sound & (fault.reason == Reason.RUNNING)
-    return Point(x, fun, cuts.only(is_kept), tuple(bends), is_verified), fault
+    cuts = cuts.only(sound & (fault.reason == Reason.RUNNING))
+    return Point(x, fun, cuts, cuts.noise(x), tuple(bends), is_verified), fault

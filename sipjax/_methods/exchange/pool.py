@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._qp.interface import LARGE
 from ..._run import xp
-from .cuts import EMPTY, EPS, Cuts, distances, join, lengths_of, pick, remade, spacings
+from .cuts import EMPTY, EPS, Cuts, join, lengths_of, nearest_peaks, pick, remade
 from .plan import Plan
 from .point import Point
 from .scaling import Scaling
@@ -150,8 +150,7 @@ def _match(plan: Plan, cuts: Cuts, center: Point, scaling: Scaling) -> tuple[Arr
     of that peak's, and whether the peak may have come from there.
     """
     peaks = center.cuts
-    apart = distances(cuts, peaks)
-    nearest, distance = xp.argmin(apart, axis=1), xp.min(apart, axis=1)
+    nearest, distance = nearest_peaks(cuts, peaks)
     slopes, own = scaling.slopes(cuts.slope), scaling.slopes(peaks.slope)
     lengths, length = lengths_of(slopes), lengths_of(own)[nearest]
     product = xp.vecdot(slopes, own[nearest])
@@ -163,7 +162,7 @@ def _match(plan: Plan, cuts: Cuts, center: Point, scaling: Scaling) -> tuple[Arr
     allowed = xp.where(is_curved | is_bent, _SAME_PLACE, _SAME_PIECE)
     is_copy = is_near & (lengths**2 + length**2 - 2 * product <= 2 * allowed * length**2)
     is_alike = (is_copy | (is_near & (moves | is_curved))) & (length > 0)
-    is_close = is_bent | (distance <= (_CLOSE * spacings(plan, peaks)[nearest]) ** 2)
+    is_close = is_bent | scaling.is_within(_CLOSE, cuts, distance)
     return nearest, xp.where(is_alike, lengths / length, 0.0), is_copy, is_alike & is_close
 
 

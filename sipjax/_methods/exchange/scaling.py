@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from ..._model.flat import Flat
+from ..._oracle.search import sample_counts
+from ..._qp.interface import HUGE
 from ..._run import staged, xp
-from .cuts import CANCELLATION, HUGE, Cuts
-from .plan import Plan
+from .cuts import CANCELLATION, Cuts
+from .plan import Part, Plan
 
 _BALANCING_PASSES = 3
 _UNEVEN = 1e6
@@ -34,11 +36,13 @@ class Scaling(NamedTuple):
 
     `tangent` projects z onto the steps that keep the equalities and the fixed variables, and
     `-restore @ residual` is the shortest z that meets the equalities. Both may be None.
+    `spacings` are the units of t: for each function, about the distance between the start's points.
     """
 
     units: Array
-    tangent: Array | None
-    restore: Array | None
+    spacings: Array
+    tangent: Array | None = None
+    restore: Array | None = None
 
     def slopes(self, slopes: Array) -> Array:
         """As functions of z."""
@@ -53,6 +57,10 @@ class Scaling(NamedTuple):
 
     def along(self, z: Array) -> Array:
         return z if self.tangent is None else self.tangent @ z
+
+    def is_within(self, spacings: float, cuts: Cuts, squares: Array) -> Array:
+        """Whether these squared distances in t from each cut are at most so many `spacings`."""
+        return squares <= (spacings * self.spacings[cuts.tag.astype(np.int32)]) ** 2
 
     def restoration(self, flat: Flat, x: Array) -> Array:
         """The step onto the equalities."""
@@ -84,12 +92,13 @@ def make_scaling(
     rows = xp.concatenate(
         [cuts.slope, xp.where(xp.abs(slope) < HUGE, slope, 0.0)[None], equalities]
     )
-    relative = _equilibrate(plan, xp.where(fixed, 0.0, rows) ** 2, cuts.tag)
+    squares = (xp.where(fixed, 0.0, rows) if flat.outline.may_fix_variables else rows) ** 2
+    relative = _equilibrate(plan, squares, cuts.tag)
     is_seen = relative > 0
 
     # It also covers x, the typical distance to a cut, and the distance to any that is violated.
     values = cuts.at(x, xp.where(is_seen, relative, 1.0))
-    distances = values / xp.sqrt(cuts.slope**2 @ relative**2)
+    distances = values / xp.sqrt(squares[: len(cuts)] @ relative**2)
     counts = (values != 0) & (xp.abs(distances) < HUGE) & ~plan.is_objective(cuts.tag)
     typical = xp.exp(xp.sum(xp.where(counts, xp.log(xp.abs(distances)), 0.0)) / xp.sum(counts))
     if plan.is_curved:
@@ -108,7 +117,7 @@ def make_scaling(
     units = xp.maximum(length * relative, xp.minimum(xp.minimum(change, allowed) * relative, most))
     units = xp.where(is_seen & (length < np.inf), units, 1 + xp.abs(x))
     if not flat.has_equalities:
-        return Scaling(units, None, None)
+        return Scaling(units, _spacings(plan))
 
     tangent, restore = xp.diag(xp.where(fixed, 0.0, 1.0)), xp.zeros((x.size, 0))
     if flat.equalities:
@@ -119,7 +128,24 @@ def make_scaling(
         right = xp.where((singular > _RANK_TOLERANCE)[:, None] & ~fixed, right, 0.0)
         restore = (right.T / xp.maximum(singular, _RANK_TOLERANCE)) @ (left * inverses).T
         tangent = tangent - right.T @ right
-    return Scaling(units, tangent, restore)
+    return Scaling(units, _spacings(plan), tangent, restore)
+
+
+def _spacings(plan: Plan) -> Array:
+    """They are 0 on a finite set."""
+
+    def of_part(part: Part) -> Array:
+        members, dimension = np.arange(len(part.family.owners), dtype=np.int32), part.grid.dimension
+        if not dimension:
+            return xp.zeros(part.functions)
+        regions = part.family.sets(members)
+        corners = (np.full((len(members), dimension), u) for u in (0.0, 1.0))
+        first, last = (regions._place(regions._from_cube(corner)) for corner in corners)
+        cells = sample_counts(part.family, part.start_points) ** (1 / dimension)
+        spacings = xp.linalg.norm((last - first).reshape(len(members), -1), axis=1) / cells
+        return xp.repeat(spacings, part.family.program.size)
+
+    return xp.concatenate([of_part(part) for part in plan.parts])
 
 
 def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
@@ -190,10 +216,10 @@ def _passes(improve: Callable[[Array], Array], start: Array) -> Array:
 def gram_factor(rows: Array, weights: Array, hessian: Array) -> Array:
     """L such that z -> L.T @ z makes the weighted rows, with the Hessian, about orthonormal."""
     gram, size = xp.products(rows).gram(weights), len(hessian)
-    gram = gram + hessian * (xp.trace(gram) + 1) / xp.maximum(xp.trace(hessian), 1.0)
+    gram = gram + hessian * ((xp.trace(gram) + 1) / xp.maximum(xp.trace(hessian), 1.0))
     # A direction that only rounding error tells from zero is stretched no further.
     floor = CANCELLATION * (xp.diag(gram) + xp.min(xp.where(xp.diag(gram) > 0, xp.diag(gram), 1.0)))
-    return xp.cholesky(gram + xp.diag(floor * size))
+    return xp.cholesky(xp.plus_diagonal(gram, floor * size))
 
 
 def is_well_posed(factor: Array) -> Array:

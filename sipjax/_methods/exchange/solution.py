@@ -7,7 +7,7 @@ from ..._model.contacts import Touches
 from ..._oracle import Peaks
 from ..._run import xp
 from ..solution import Pieces, Solution
-from .cuts import Cuts, distances, join, lengths_of, spacings
+from .cuts import join, lengths_of, nearest_peaks
 from .plan import Plan
 from .scaling import equality_rows, gradient, gram_factor
 from .state import State
@@ -20,11 +20,11 @@ _TRACE = 1e-8
 
 
 def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
+    """All but the whitening, which only a derivative is worth."""
     flat, proposal, scaling = plan.flat, state.proposal, state.scaling
     cuts = join(state.center.cuts, state.pool)
     slopes, count = xp.concatenate([cuts.slope, plan.bound_slopes]), len(cuts)
-    scaled = slopes * scaling.units
-    norms = lengths_of(scaled)
+    norms = lengths_of(slopes * scaling.units)
     forces = proposal.duals.multipliers * (
         norms + state.rate * xp.pad(plan.is_objective(cuts.tag), (0, len(norms) - count))
     )
@@ -32,7 +32,9 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
         forces > _TRACE * xp.maximum(xp.max(forces), state.rate)
     )
     multipliers = xp.where(binds, proposal.duals.multipliers, 0.0)
-    home = _peak_of_each_cut(plan, cuts)
+    # A cut may be an earlier sight of one of the center's peaks.
+    nearest, apart = nearest_peaks(cuts, state.center.cuts)
+    home = xp.where(scaling.is_within(_SAME_PEAK, cuts, apart), nearest, np.arange(count))
     merged = xp.scatter(count, home, multipliers[:count])
     pieces, touches = [], []
     for part in plan.parts:
@@ -50,22 +52,20 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
         pull = pull + on_equalities @ equality_rows(flat)
     if flat.outline.may_fix_variables:
         on_bounds = xp.where(flat.lower == flat.upper, -pull, on_bounds)
-    weights = xp.where(norms > 0, flat.size / len(norms) / norms**2, 0.0)
-    factor = gram_factor(scaled, weights, proposal.hessian / state.rate)
     solution = Solution(
         x=xp.clip(state.center.x + proposal.move, flat.lower, flat.upper),
         pieces=tuple(pieces),
         bound_multipliers=on_bounds,
         equality_multipliers=on_equalities,
-        whitening=factor.T / scaling.units,
+        whitening=None,
         scale=xp.ones(()),
     )
     return solution, touches
 
 
-def _peak_of_each_cut(plan: Plan, cuts: Cuts) -> Array:
-    """The row of the center's peak that a cut is an earlier sight of, or else its own row."""
-    peaks = cuts[: plan.new_cuts]
-    apart = distances(cuts, peaks)
-    apart = xp.where(apart <= (_SAME_PEAK * spacings(plan, peaks)) ** 2, apart, np.inf)
-    return xp.where(xp.min(apart, axis=1) < np.inf, xp.argmin(apart, axis=1), np.arange(len(cuts)))
+def whitening(plan: Plan, state: State) -> Array:
+    units = state.scaling.units
+    slopes = xp.concatenate([state.center.cuts.slope, state.pool.slope, plan.bound_slopes]) * units
+    norms = lengths_of(slopes)
+    weights = xp.where(norms > 0, len(units) / len(norms) / norms**2, 0.0)
+    return gram_factor(slopes, weights, state.proposal.hessian / state.rate).T / units

@@ -90,12 +90,12 @@ def first_state(task: Task, max_steps: int, reason: Array) -> State:
     bends = tuple(no_bends(part.family, part.grid, size) for part in plan.parts)
     rows = xp.zeros(plan.new_cuts + plan.old_cuts + len(plan.bound_slopes))
     site = Site(tag=xp.array(float(EMPTY)), point=xp.zeros(plan.width))
-    scaling = Scaling(units=1 + xp.abs(x0), tangent=None, restore=None)
+    scaling = Scaling(1 + xp.abs(x0), xp.zeros(sum(part.functions for part in plan.parts)))
     if plan.flat.has_equalities:
         count = sum(h.program.size for h in plan.flat.equalities)
         scaling = scaling._replace(tangent=xp.eye(size), restore=xp.zeros((size, count)))
     return State(
-        center=Point(x=x0, fun=nan, cuts=blank(plan.new_cuts, pool), bends=bends, is_verified=no),
+        center=Point(x0, nan, blank(plan.new_cuts, pool), xp.zeros(plan.new_cuts), bends, no),
         slope=xp.zeros(size),
         rate=xp.zeros(()),
         pool=pool,

@@ -90,7 +90,8 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
         )
         unchanged = pool, guess, guess.multipliers[: plan.new_cuts]
         pool, guess, weights = xp.update_if(~is_replaced, take_in, unchanged)
-        kept = kept._replace(is_current=kept.is_current & is_replaced & ~is_rescaled)
+        stays = xp.stack([~is_rescaled, is_replaced & ~is_rescaled])
+        kept = kept._replace(is_current=kept.is_current & stays)
     rate = xp.maximum(xp.linalg.norm(slope * scaling.units), _RATE_MEMORY * old.rate)
     rate = xp.where(xp.any(slope != 0), rate, xp.where(old.started, old.rate, 1.0))
     first = old.progress._replace(first_rate=rate, first_size=1 + xp.abs(center.fun) + rate)

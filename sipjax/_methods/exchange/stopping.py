@@ -74,7 +74,7 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
     heights = xp.where(plan.constraint_slots & (cuts.tag != EMPTY), cuts.value, -np.inf)
     top = xp.argmax(heights)
     # Clearing the rounding error keeps x feasible for someone who evaluates g in another order.
-    is_strict = xp.max(heights + cuts.noise(x) / 2) <= 0
+    is_strict = xp.max(heights + point.noise / 2) <= 0
     error, is_on, is_inconsistent = xp.maximum(heights[top], 0.0), xp.array(True), xp.array(False)
     if flat.equalities:
         rows, residual = xp.abs(equality_rows(flat)), xp.abs(flat.residual(x))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._qp.interface import QP, QPSolution
+from ..._qp.interface import HUGE, QP, QPSolution
 from ..._run import xp
 from .control import MAX_FORCE, MAX_MARGIN, Control, Forecast
-from .cuts import EPS, HUGE
+from .cuts import EPS
 from .model import Curvature, Model
 from .newton import SOFTNESS, solve_qp
 from .plan import Plan
@@ -105,18 +105,21 @@ def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Dual
 def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Posed:
     """If cuts describe the objective, one more variable stands for its change."""
     rows, size, tangent = model.rows, plan.flat.size, model.scaling.tangent
-    slopes, norms, linear = rows.slopes, rows.norms, model.slope / model.rate
+    linear = model.slope / model.rate
     # The trust region enters as in Levenberg and Marquardt's method.
-    dense = (curvature.dense + control.expected / control.radius**2 * np.eye(size)) / model.rate
+    dense = xp.plus_diagonal(curvature.dense, control.expected / control.radius**2) / model.rate
     roots = curvature.roots * xp.rsqrt(model.rate)
     if tangent is not None:
         dense = dense + (np.eye(size) - tangent)
     if plan.objective_tag is not None:
         column = xp.where(rows.is_objective, -model.rate, 0.0)
-        slopes, norms = xp.concatenate([slopes, column[:, None]], axis=1), xp.hypot(norms, column)
+        norms = xp.hypot(rows.norms, column)
+        slopes = xp.concatenate([rows.slopes, column[:, None]], axis=1)
+        directions = slopes * xp.where(norms > 0, 1 / norms, 0.0)[:, None]
+        rows = rows._replace(directions=directions, norms=norms)
         linear, dense = xp.asarray(np.eye(size + 1)[size]), xp.pad(dense, (0, 1))
         roots = xp.pad(roots, ((0, 0), (0, 1)))
-    norms = xp.where(rows.is_constraint | rows.is_objective, norms, 0.0)
+    norms = xp.where(rows.is_constraint | rows.is_objective, rows.norms, 0.0)
     inverse = xp.where(norms > 0, 1 / norms, 0.0)
     slacks = -rows.values * inverse
     # With no room for a margin, rounding alone could make the rows contradict each other.
@@ -129,7 +132,7 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
             plan.bound_rows, xp.maximum(xp.minimum(SOFTNESS * slacks, margins), 0.0), margins
         )
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
-    qp = QP(dense, linear, slopes * inverse[:, None], limits)
+    qp = QP(dense, linear, rows.directions, limits)
     return Posed(qp, Curvature(dense, roots), norms, margins)
 
 
@@ -144,15 +147,16 @@ def read(
 ) -> Proposal:
     """The step in the problem's own terms, and what its multipliers show."""
     rows, (qp, _, norms, margins), size = model.rows, posed, plan.flat.size
-    z, slacks = model.scaling.along(found.x[:size]), qp.limits - qp.rows @ found.x
+    z, advances = model.scaling.along(found.x[:size]), qp.rows @ found.x
+    slacks = qp.limits - advances
     duals = xp.where((norms > 0) & (found.multipliers < HUGE), found.multipliers, 0.0)
-    multipliers, moved = xp.where(norms > 0, model.rate * duals / norms, 0.0), rows.slopes @ z
+    multipliers = xp.where(norms > 0, model.rate * duals / norms, 0.0)
     change = model.cost + model.slope @ z
     if plan.objective_tag is not None:
-        change = xp.max(xp.where(rows.is_objective, rows.values + moved, -np.inf))
+        change = xp.max(xp.where(rows.is_objective, rows.values + rows.changes(z), -np.inf))
 
     pushes = xp.where(rows.is_constraint, multipliers, 0.0)
-    force, imbalance = pushes @ rows.norms / model.rate, xp.linalg.norm(pushes @ rows.slopes)
+    force, imbalance = pushes @ rows.norms / model.rate, xp.linalg.norm(rows.combined(pushes))
     is_cut = rows.is_constraint & ~plan.bound_rows
     stuck = xp.where(is_cut & (norms == 0), rows.values / (4 * rows.noise + 1 / HUGE), -np.inf)
     gave_way = xp.max(xp.where(is_cut & (margins > 0), -slacks / margins, 0.0))
@@ -173,7 +177,7 @@ def read(
         is_stuck=xp.max(stuck) > -1,
         is_contradictory=(xp.max(stuck) > 1)
         | (pushes @ (rows.values - rows.noise) > _FAR * (1 + model.violation) * imbalance),
-        is_unopposed=~xp.any(rows.is_constraint & (_FAR * moved > xp.linalg.norm(z) * rows.norms)),
+        is_unopposed=~xp.any(rows.is_constraint & (_FAR * advances > xp.linalg.norm(z))),
     )
 
     # A row binds if its share of the multipliers is more than its share of the slacks.

@@ -51,7 +51,7 @@ def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
     x = xp.where(old.started, old.center.x + fraction * old.proposal.move, start)
 
     # A peak need only be found to a small part of the margin, in its function's own units.
-    noises = old.center.cuts.noise(old.center.x)
+    noises = old.center.noise
     parts = control.margin * _norms(old, old.center) * control.accuracy / control.target
     tols = xp.fmax(xp.clip(_ROUGHEST * noises, parts, _ROUGHEST * parts), noises / 2)
     is_wary = (old.steps > SLOW_STEPS) | (fraction * old.proposal.forecast.length > NEAR)

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from ..._oracle.curvature import along_tracks
+from ..._qp.interface import HUGE
 from ..._run import xp
-from ..exchange.cuts import HUGE, Cuts, join, make_cuts
+from ..exchange.cuts import Cuts, join, make_cuts
 from ..exchange.plan import Plan
 from ..exchange.point import Point
 from ..exchange.state import State
@@ -84,7 +85,7 @@ def mended_step(
         shorter = old._replace(share=old.share / 2)
         move = xp.where(corrects, found.move, shorter.step)
         x = xp.clip(center.x + move, plan.flat.lower, plan.flat.upper)
-        linear = (rows.values + rows.slopes @ (move / units))[:count]
+        linear = (rows.values + rows.changes(move / units))[:count]
         values = xp.where(is_tangent, _heights(plan, center, cuts, x), linear)
         left, violation = (violation_of(plan, merit.scales, cuts, v) for v in (linear, values))
 

@@ -4,8 +4,9 @@ import numpy as np
 from jax import Array
 
 from ..._oracle.evaluation import hessian
+from ..._qp.interface import HUGE
 from ..._run import xp
-from ..exchange.cuts import HUGE, ROUNDING, Cuts
+from ..exchange.cuts import ROUNDING, Cuts
 from ..exchange.plan import Plan
 from ..exchange.rows import Rows
 from ..exchange.scaling import Scaling
@@ -36,10 +37,10 @@ def curvature_in_x(plan: Plan, x: Array, cuts: Cuts, multipliers: Array, scaling
 
 def free_directions(rows: Rows, forces: Array) -> Array:
     """The projector onto the steps that leave the constraints of positive force as they are."""
-    size = rows.slopes.shape[1]
+    size = rows.directions.shape[1]
     forces = xp.where(rows.is_constraint & (rows.norms > 0), forces, 0.0)
     ranks, chosen = xp.top_k(forces.astype(np.float32), min(len(forces), 2 * size))
-    held = xp.where(ranks[:, None] > 0, rows.slopes[chosen] / rows.norms[chosen, None], 0.0)
+    held = xp.where(ranks[:, None] > 0, rows.directions[chosen], 0.0)
     _, singular, right = xp.svd(held)
     return np.eye(size) - (right.T * (singular > _RANK_TOLERANCE)) @ right
 

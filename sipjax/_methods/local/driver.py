@@ -33,13 +33,19 @@ from .stopping import conclude
 
 
 def solve_local(
-    flat: Flat, x0: Array, tol: Array, seeds: Seeds, options: Local, max_steps: int
-) -> tuple[Result, Solution]:
+    flat: Flat,
+    x0: Array,
+    tol: Array,
+    seeds: Seeds,
+    options: Local,
+    max_steps: int,
+    keeps_solution: bool,
+) -> tuple[Result, Solution | None]:
     grids = Exchange(grid_points=options.grid_points)
     seeds = seeds and _on_branches(flat, x0, seeds, grids)
 
-    def solve_from(start: Array) -> tuple[Result, Solution]:
-        return solve_exchange(flat, start, tol, seeds, grids, max_steps, _RULES)
+    def solve_from(start: Array) -> tuple[Result, Solution | None]:
+        return solve_exchange(flat, start, tol, seeds, grids, max_steps, keeps_solution, _RULES)
 
     if options.starts == 1:
         return solve_from(x0)

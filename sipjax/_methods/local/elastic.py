@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._qp.interface import QP
+from ..._qp.interface import HUGE, QP
 from ..._run import xp
 from ..exchange.control import Control
-from ..exchange.cuts import HUGE
 from ..exchange.model import Curvature, Model
 from ..exchange.newton import solve_qp
 from ..exchange.plan import Plan
@@ -49,7 +48,9 @@ def solve_elastic(plan: Plan, elastic: Elastic, guess: Duals, is_good: Array) ->
     model, control, size = elastic.model, elastic.control, plan.flat.size
     rows, curvature = model.rows, Curvature.of(elastic.hessian)
     floor = xp.where(elastic.scales > 0, _LEAST_SLOPE * rows.values, 0.0)
-    floored = model._replace(rows=rows._replace(norms=xp.maximum(rows.norms, floor)))
+    norms = xp.maximum(rows.norms, floor)
+    shortened = rows.directions * xp.where(norms > 0, rows.norms / norms, 0.0)[:, None]
+    floored = model._replace(rows=rows._replace(directions=shortened, norms=norms))
     posed = pose(
         plan, floored, curvature, control._replace(radius=_DAMPING_RADIUS * control.radius)
     )

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from ..._qp.interface import HUGE
 from ..._run import xp
 from ..exchange.control import Outcome
-from ..exchange.cuts import EMPTY, HUGE, Cuts, join
+from ..exchange.cuts import EMPTY, Cuts, join
 from ..exchange.model import Model, roots_of_peaks
 from ..exchange.plan import Plan
 from ..exchange.rows import make_rows
@@ -104,8 +105,8 @@ def _subproblem(task: Task, state: State, cuts: Cuts) -> tuple[Elastic, Merit]:
     tags = xp.concatenate([cuts.tag, np.full(bounds, EMPTY)])
     # While a violation is left, the active cuts fall together, and only their differences are held.
     weights = xp.where((by_row > 0) & (forces > 0), guess.multipliers, 0.0)
-    common = weights @ rows.slopes / (weights @ by_row + 1 / HUGE)
-    held = rows._replace(slopes=rows.slopes - last.is_paid * by_row[:, None] * common)
+    common = rows.combined(weights) / (weights @ by_row + 1 / HUGE)
+    held = rows.with_slopes(rows.slopes - last.is_paid * by_row[:, None] * common)
 
     # The QP is accurate to a share of the margin, which must do for the equalities too.
     steepest = xp.max(xp.where(is_equality(plan, tags), xp.maximum(rows.norms, 1.0), 0.0))

@@ -6,8 +6,9 @@ import numpy as np
 from jax import Array
 
 from ..._model.status import Reason
+from ..._qp.interface import HUGE
 from ..._run import xp
-from ..exchange.cuts import EMPTY, EPS, HUGE, ROUNDING, Site, join
+from ..exchange.cuts import EMPTY, EPS, ROUNDING, Site, join
 from ..exchange.model import Model
 from ..exchange.state import State, Task
 from ..exchange.stopping import Best, Standing, better, decide, is_due, standing, track
@@ -135,7 +136,7 @@ def _standing(task: Task, state: State, model: Model) -> Standing:
 def _residual(state: State, model: Model) -> Array:
     """The slope of the Lagrangian beyond its rounding error, over a unit or the size of x."""
     multipliers, units = state.proposal.duals.multipliers, state.scaling.units
-    slope = model.slope + multipliers @ model.rows.slopes
+    slope = model.slope + model.rows.combined(multipliers)
     place = xp.abs(state.center.x) / units
     noise = ROUNDING * (xp.abs(model.in_x) @ place + multipliers @ xp.abs(model.rows.slopes))
     # The points of t may lie a little beside their peaks.

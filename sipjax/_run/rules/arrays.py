@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import on_numpy
+from ..meter import ENTRIES_PER_OPERATION, METER
+from .fusion import Fused, Source
 
 Function = Callable[..., Any]
 
@@ -71,14 +73,44 @@ def _split(eqn: Any) -> Function:
     return lambda a: [a[index] for index in indices]
 
 
-def _pad(eqn: Any) -> Function | None:
-    result, config = eqn.outvars[0].aval, eqn.params["padding_config"]
+def _inside(eqn: Any) -> tuple[slice, ...] | None:
+    """Where a pad's operand lies in its result, if all of it does."""
+    config, shape = eqn.params["padding_config"], eqn.outvars[0].aval.shape
     if any(before < 0 or after < 0 for before, after, _ in config):
         return None
-    index = tuple(
+    return tuple(
         slice(before, size - after, between + 1)
-        for (before, after, between), size in zip(config, result.shape, strict=True)
+        for (before, after, between), size in zip(config, shape, strict=True)
     )
+
+
+def fuse(eqn: Any, operands: list[str], source: Source) -> Fused | None:
+    """For a sum of two pads that tile it, as is the slope of a function of `x[:-1]` and `x[-1]`."""
+    made = [source(name) for name in operands] if eqn.primitive.name == "add_any" else []
+    pads = [each for each in made if each and each[0].primitive.name == "pad" and _inside(each[0])]
+    if len(pads) != 2:
+        return None
+    result, (first, second) = eqn.outvars[0].aval, (_inside(pad) or () for pad, _ in pads)
+    is_apart = any(
+        a.stop <= b.start or b.stop <= a.start for a, b in zip(first, second, strict=True)
+    )
+    if not is_apart or sum(pad.invars[0].aval.size for pad, _ in pads) != result.size:
+        return None
+
+    def tiled(a: Any, around_a: Any, b: Any, around_b: Any) -> Any:
+        METER.work += result.size / ENTRIES_PER_OPERATION
+        whole = np.empty(result.shape, result.dtype)
+        np.add(a, around_b, out=whole[first])
+        np.add(around_a, b, out=whole[second])
+        return whole
+
+    return Fused(tiled, [*pads[0][1], *pads[1][1]])
+
+
+def _pad(eqn: Any) -> Function | None:
+    result, index = eqn.outvars[0].aval, _inside(eqn)
+    if index is None:
+        return None
 
     def pad(a: Any, filler: Any) -> Any:
         whole = np.full(result.shape, filler)

@@ -8,12 +8,12 @@ matrix product. The error is that of rounding the angles, as it is for waves tak
 import functools
 import math
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..meter import ENTRIES_PER_OPERATION, METER, PASSES_PER_WAVE
+from .fusion import Fused, Source
 
 _LEAST_WAVES, _LEAST_ENTRIES = 32, 2**13
 """With fewer at a point, or in all, waves taken one by one are as quick."""
@@ -23,16 +23,6 @@ _UNEVEN = 4 * float(np.finfo(float).eps)
 
 _COMPILED_PASSES = 3
 """Compiled code takes the waves one by one, each in the time of this many sums."""
-
-Source = Callable[[str], tuple[Any, list[str]] | None]
-"""For a value's name: the equation that made it, and the names of its operands."""
-
-
-class Fused(NamedTuple):
-    """One call in place of several equations. It counts its own work."""
-
-    function: Callable[..., Any]
-    operands: list[str]
 
 
 def fuse(eqn: Any, operands: list[str], source: Source) -> Fused | None:
