@@ -84,7 +84,8 @@ def test_the_vasicek_program_does_not_grow_with_the_days():
         fit = jax.jit(lambda prices: apps.vasicek(**problems.dax_data(1) | {"prices": prices}).w)
         return fit.lower(np.ones(days)).as_text().count("\n")
 
-    assert size(250) < 1.1 * size(30)
+    # Both are past the size at which the solver has branches for large problems.
+    assert size(1000) < 1.01 * size(250)
 
 
 def test_minimax_is_right_to_six_digits_of_a_tiny_error():

@@ -7,10 +7,10 @@ from scipy.optimize import linprog
 from traced import traced
 
 import sipjax as sip
-from sipjax._methods.exchange import model
+from sipjax._methods.exchange import model, step
 from sipjax._methods.exchange.bound import _least_correction
 from sipjax._methods.exchange.control import NEAR, Outcome, next_radius
-from sipjax._methods.exchange.cuts import Site, start_cuts
+from sipjax._methods.exchange.cuts import Cuts, Site, nearest_peaks, start_cuts
 from sipjax._methods.exchange.plan import Plan
 from sipjax._methods.exchange.rows import make_rows, update_rows
 from sipjax._methods.exchange.scaling import Scaling, gram_factor, is_well_posed, make_scaling
@@ -205,6 +205,55 @@ def test_a_gap_between_bands_makes_waves_ill_posed(gap, is_sound):
     rows = np.cos(2 * np.pi * np.outer(f, np.arange(200)))
     assert (np.linalg.cond(rows) < 1e4) == is_sound
     assert is_well_posed(gram_factor(rows, np.ones(1000), np.zeros((200, 200)))) == is_sound
+
+
+def steps_with_and_without_correction(monkeypatch, solve):
+    with_it = solve()
+    monkeypatch.setattr(step, "corrected", lambda *given: given[-1])
+    without = solve()
+    assert with_it.success
+    assert with_it.fun == pytest.approx(float(without.fun), abs=1e-8)
+    return with_it.stats.steps, without.stats.steps
+
+
+def test_a_correction_saves_steps_at_a_vertex(monkeypatch):
+    def solve():
+        return sip.apps.fir(401, [0, 0.2, 0.21, 0.5], [1, 0]).result
+
+    fewer, more = steps_with_and_without_correction(monkeypatch, solve)
+    assert fewer < more
+
+
+def test_a_correction_saves_steps_on_a_curved_constraint(monkeypatch):
+    example = sip.problems.get("sine")
+
+    def solve():
+        return sip.solve(example.problem, np.zeros(2), compile=False)
+
+    fewer, more = steps_with_and_without_correction(monkeypatch, solve)
+    assert fewer < more
+
+
+@pytest.mark.parametrize("count", [5, 3 * LARGE])
+def test_each_cut_finds_the_nearest_peak_of_its_own_function(count):
+    rng = np.random.default_rng(0)
+
+    def drawn(count, tags):
+        tag = rng.choice(tags, count)
+        t = rng.normal(size=count) * 1e9 ** (tag - 1.0)
+        return Cuts(np.c_[np.zeros((count, 3)), tag, t], 1)
+
+    peaks, cuts = drawn(count, [-1, 0, 1, 2]), drawn(500, [-1, 0, 1, 2, 3])
+    cuts.table[:5] = peaks.table[:5]
+    for tag, t, nearest, square in zip(
+        cuts.tag, cuts.point, *nearest_peaks(cuts, peaks), strict=True
+    ):
+        own = peaks.point[(peaks.tag == tag) & (tag >= 0)]
+        assert square == np.min((own - t) ** 2, initial=np.inf)
+        assert not own.size or (peaks.tag[nearest], (peaks.point[nearest] - t) ** 2) == (
+            tag,
+            square,
+        )
 
 
 def tall_matrix(kind):

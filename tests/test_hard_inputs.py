@@ -397,7 +397,10 @@ def test_a_fit_on_a_box_with_far_fewer_peaks_than_variables(target, coordinates,
 
     # Any points give a program with a lower optimum, and the active ones close the gap.
     grid = np.array(list(itertools.product(np.linspace(-1, 1, 11), repeat=coordinates)))
-    near = np.asarray(result.active[0].points)[:, None] + 1e-4 * grid[:: len(grid) // 9]
+    offsets = np.multiply.outer([1e-4, 3e-4, 1e-3], grid[:: len(grid) // 9]).reshape(
+        -1, coordinates
+    )
+    near = np.asarray(result.active[0].points)[:, None] + offsets
     t = np.vstack([grid, near.reshape(-1, coordinates).clip(-1, 1)])
     basis, wanted, ones = (t[:, None] ** powers).prod(axis=2), target(t.T), np.ones((len(t), 1))
     rows, limits = np.block([[basis, -ones], [-basis, -ones]]), np.append(wanted, -wanted)

@@ -79,6 +79,10 @@ def lookups(a, at):
     return [*results, windows, a[at[0], :, at[1]], jnp.take_along_axis(a, at, 1)]
 
 
+def slope_of_parts(a, end, start):
+    return jax.grad(lambda a: jnp.sum(a[:, :end] ** 2) + jnp.sum(a[:, start:] ** 3))(a)
+
+
 CASES = {
     **each("add sub mul div rem max min eq ne lt le gt ge", "ff", "ii"),
     **each("add sub mul div eq ne", "cc"),
@@ -118,6 +122,7 @@ CASES = {
         "ff",
     ),
     "pad": (lambda a: lax.pad(a, a[0, 0, 0], [(0, 2, 0), (1, 0, 2), (3, 1, 1)]), "f"),
+    "tiling pads": (lambda a: [slope_of_parts(a, *ends) for ends in [(1, 1), (2, 1), (1, 2)]], "o"),
     "iota": (lambda a: [lax.broadcasted_iota(float, a.shape, axis) + a for axis in range(3)], "o"),
     "sums": (lambda a: [a.sum(), a.sum((0, 2)), a[:0].sum(0), a.prod(1)], "o"),
     "extremes": (lambda a: [a.max(), a.min(1), a.argmax(0), a.argmin(2), a.sum(1)], "f"),

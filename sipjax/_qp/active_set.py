@@ -1,6 +1,7 @@
 """Solve a QP by one linear system, given a good guess of the rows that bind."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -37,10 +38,7 @@ def solve_active_set(
     hessian = length * qp.hessian
 
     def attempt(old: _Guess) -> _Guess:
-        ranks, chosen = xp.top_k(xp.asarray(old.weights, np.float32), min(count, size))
-        is_held = ranks > 0
-        held, is_vertex = xp.where(is_held[:, None], qp.rows[chosen], 0.0), xp.sum(is_held) == size
-
+        chosen, is_held, held = _heaviest(qp.rows, old.weights)
         limits = xp.where(is_held, qp.limits[chosen], 0.0) / length
 
         def anywhere() -> Array:
@@ -48,20 +46,14 @@ def solve_active_set(
             return xp.solve_saddle(hessian, held, shifts, xp.concatenate([-qp.linear, limits]))
 
         def at_vertex() -> Array:
-            """There the rows alone fix x, which takes a quarter of the arithmetic."""
             step = xp.solve(held, limits)
             return xp.concatenate([step, xp.solve(held.T, -qp.linear - hessian @ step)])
 
-        if size <= LARGE or count < size:
-            both = anywhere()
-        else:
-            both = xp.update_if(is_vertex, at_vertex, xp.zeros(2 * size))
-            both = xp.update_if(~is_vertex, anywhere, both)
-        step, own = xp.split(both, [size])
+        step, own = xp.split(_by_shape(is_held, size, at_vertex, anywhere, 2 * size), [size])
         x = length * step
         excess = qp.rows @ x - qp.limits - allowance - 4 * _EPS * xp.sqrt(x @ x)
         found = QPSolution(x, xp.scatter(count, chosen, own), old.solution.iterations + 1)
-        return _correct(qp, old.weights, found, excess, chosen, is_vertex)
+        return _correct(qp, old.weights, found, excess, chosen, xp.sum(is_held) == size)
 
     last = xp.while_loop(
         lambda guess: ~guess.is_solved & (guess.solution.iterations < _MAX_GUESSES),
@@ -69,6 +61,36 @@ def solve_active_set(
         _Guess(weights, QPSolution.none(qp), xp.array(False)),
     )
     return last.solution, last.is_solved
+
+
+def shortest_step(
+    rows: Array, changes: Array, weights: Array, metric: Callable[[], Array]
+) -> Array:
+    """The shortest x in this `metric` that makes these `changes` in the rows of positive weight."""
+    (chosen, is_held, held), size = _heaviest(rows, weights), rows.shape[1]
+    right = xp.where(is_held, changes[chosen], 0.0)
+
+    def anywhere() -> Array:
+        matrix, shifts = metric(), xp.where(is_held, -_DUAL_SHIFT, -1.0)
+        return xp.solve_saddle(matrix / xp.max(matrix), held, shifts, xp.pad(right, (size, 0)))[
+            :size
+        ]
+
+    return _by_shape(is_held, size, lambda: xp.solve(held, right), anywhere, size)
+
+
+def _heaviest(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """As many rows as can be held: their numbers, which have weight, and the matrix of those."""
+    ranks, chosen = xp.top_k(xp.asarray(weights, np.float32), min(rows.shape))
+    return chosen, ranks > 0, xp.where_rows(ranks > 0, rows[chosen], np.zeros(rows.shape[1]))
+
+
+def _by_shape(is_held: Array, size: int, at_vertex: Any, anywhere: Any, length: int) -> Array:
+    """At a vertex the rows alone fix x, which takes a quarter of the arithmetic."""
+    if size <= LARGE or len(is_held) < size:
+        return anywhere()
+    found = xp.update_if(xp.all(is_held), at_vertex, xp.zeros(length))
+    return xp.update_if(~xp.all(is_held), anywhere, found)
 
 
 def _correct(

@@ -56,8 +56,9 @@ class Forecast(NamedTuple):
     The cuts predict that the objective makes this `change`, and curvature adds `curving`. The
     multipliers price the center's violation at `excess`, which is negative if it has slack.
     `force` is their sum, for rows and an objective of slope one. `rounding` is what rounding error
-    costs the objective. `is_cramped` says that no step had room for the margin, `is_stuck` that a
-    constraint is 0 whatever the step, and `is_settled` that the step hardly changes the slopes.
+    costs the objective. A correction leaves the share `contraction` of the step's error.
+    `is_cramped` says that no step had room for the margin, `is_stuck` that a constraint is 0
+    whatever the step, and `is_settled` that the step hardly changes the slopes.
     """
 
     change: Array
@@ -66,6 +67,7 @@ class Forecast(NamedTuple):
     force: Array
     length: Array
     rounding: Array
+    contraction: Array
     is_newton: Array
     is_settled: Array
     is_cramped: Array

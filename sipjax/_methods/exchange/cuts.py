@@ -14,6 +14,7 @@ from ..._oracle import Peaks, tangents
 from ..._oracle.search import sample
 from ..._qp.interface import HUGE, LARGE
 from ..._run import staged, xp
+from ..._run.namespace import is_on_jax
 from .plan import Part, Plan
 
 EPS = float(np.finfo(float).eps)
@@ -135,9 +136,10 @@ def pick(groups: tuple[Cuts, Cuts], rows: Array) -> Cuts:
 def nearest_peaks(cuts: Cuts, peaks: Cuts) -> tuple[Array, Array]:
     """For each cut, the nearest peak of its function and their squared distance in t, or inf."""
     tags, points = xp.where(peaks.tag == EMPTY, np.nan, peaks.tag), peaks.point
-    is_long_line = points.shape[1] == 1 and len(peaks) > LARGE
+    is_long_line = points.shape[1] == 1 and len(peaks) > LARGE and not is_on_jax()
     if is_long_line:
         # In the order of function and then t, only the peak on either side can be the nearest.
+        # Compiled code compares all pairs in one pass, and has no need of that.
         places = xp.sort(points[:, 0])
         own, keys = (
             each.tag * (len(places) + 1) + xp.searchsorted(places, each.point[:, 0])

@@ -7,9 +7,9 @@ from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
 from .control import MOST_TIGHTENED, RESCALE_EVERY, SMALLEST_SCALE, Outcome, adapt, penalty
+from .correction import corrected
 from .cuts import EPS, Cuts, join
 from .model import Model, make_model
-from .plan import Plan
 from .point import Fault, Point
 from .pool import Duals, replace_peaks, update_pool
 from .scaling import gradient
@@ -49,8 +49,11 @@ def propose(task: Task, state: State, outcome: Outcome) -> tuple[State, Model]:
     plan, control = task.plan, state.control
     # 4. Model the problem at the center.
     model, kept = make_model(plan, state, control)
-    # 5. Take Newton's step on the active peaks, or else solve the whole QP.
-    proposal = solve_subproblem(plan, model, control, state.proposal, outcome.is_serious)
+    # 5. Take Newton's step on the active peaks and correct it, or else solve the whole QP.
+    step, posed = solve_subproblem(plan, model, control, state.proposal, outcome.is_serious)
+    proposal = xp.update_if(
+        step.forecast.is_newton, lambda: corrected(plan, state.center, model, posed, step), step
+    )
     return state._replace(proposal=proposal, kept=kept), model
 
 
@@ -123,8 +126,8 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     lower = xp.where(is_refuted, lower, xp.maximum(lower, state.progress.lower))
     is_optimal = is_ready & (xp.abs(center.fun - lower) <= goal)
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
-    left = xp.where(forecast.is_newton, forecast.curving, xp.abs(reduction))
-    is_near = (left <= _LAST_GAP * control.target) & _may_end_feasible(plan, state, model)
+    left = xp.where(forecast.is_newton, forecast.contraction * forecast.curving, xp.abs(reduction))
+    is_near = left <= _LAST_GAP * control.target
     is_near |= (state.steps >= SLOW_STEPS) | is_far_down(center, state.progress)
     progress = track(
         state.progress,
@@ -151,16 +154,6 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
         reason=reason,
         history=xp.with_window(xp.array(state.history), state.steps, record, 0),
     )
-
-
-def _may_end_feasible(plan: Plan, state: State, model: Model) -> Array:
-    """A peak of little weight adds little to the gap as it moves, but may still rise above 0."""
-    cuts, move, margin = state.center.cuts, state.proposal.move, state.control.margin
-    rises = [xp.sum((bends.factors @ move) ** 2, axis=1) / 2 for bends in state.center.bends]
-    heights = cuts.value + cuts.slope @ move + xp.concatenate(rises)
-    allowed = _LAST_GAP * (margin * model.rows.norms + model.rows.noise)[: plan.new_cuts]
-    is_broken = (heights > allowed) & model.rows.is_constraint[: plan.new_cuts]
-    return (margin == 0) | (state.progress.idle_steps > 0) | ~xp.any(is_broken)
 
 
 def _record(state: State) -> State:

@@ -58,7 +58,7 @@ class Posed(NamedTuple):
 
 def solve_subproblem(
     plan: Plan, model: Model, control: Control, last: Proposal, is_serious: Array
-) -> Proposal:
+) -> tuple[Proposal, Posed]:
     """`last.duals` guess the active set. After a null step, that guess is known to be wrong."""
     if plan.is_linear:
         # Without curvature or a trust region, the multipliers are a lower bound as they stand.
@@ -86,7 +86,7 @@ def solve_subproblem(
         peaks,
         margins,
     )
-    return read(plan, model, control, posed, found, curvature, is_newton)
+    return read(plan, model, control, posed, found, curvature, is_newton), posed
 
 
 def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Duals, Array]:
@@ -162,6 +162,10 @@ def read(
     gave_way = xp.max(xp.where(is_cut & (margins > 0), -slacks / margins, 0.0))
     is_squeezed = (gave_way > 1 / 2) & (gave_way < _CRAMPED_MARGINS) & (force > _OPPOSED_FORCE)
     whole = model.restoration / model.scaling.units + z
+    turn = model.in_x @ z
+    if plan.is_curved:
+        # Corrected steps can become feasible before the peaks have come to rest.
+        turn = turn + is_newton * (model.of_peaks @ z) @ model.of_peaks
     forecast = Forecast(
         change=change,
         curving=curvature.along(z) / 2,
@@ -169,9 +173,9 @@ def read(
         force=force,
         length=xp.linalg.norm(whole),
         rounding=multipliers @ rows.noise,
+        contraction=xp.ones(()),
         is_newton=is_newton,
-        is_settled=xp.linalg.norm(model.in_x @ z)
-        <= _SETTLED * xp.maximum(model.rate, control.scale),
+        is_settled=xp.linalg.norm(turn) <= _SETTLED * xp.maximum(model.rate, control.scale),
         is_cramped=(~is_newton & is_squeezed)
         | ((force > _CRAMPED_FORCE) & (model.violation < MAX_MARGIN)),
         is_stuck=xp.max(stuck) > -1,
