@@ -7,14 +7,15 @@ from scipy.optimize import linprog
 from traced import traced
 
 import sipjax as sip
-from sipjax._methods.exchange import model, step
+from sipjax._methods.exchange import driver, model, step
 from sipjax._methods.exchange.bound import _least_correction
 from sipjax._methods.exchange.control import NEAR, Outcome, next_radius
 from sipjax._methods.exchange.cuts import Cuts, Site, nearest_peaks, start_cuts
 from sipjax._methods.exchange.plan import Plan
 from sipjax._methods.exchange.rows import make_rows, update_rows
 from sipjax._methods.exchange.scaling import Scaling, gram_factor, is_well_posed, make_scaling
-from sipjax._methods.exchange.stopping import Best, better, reviewed
+from sipjax._methods.exchange.stopping import Best, better, is_due, reviewed
+from sipjax._methods.exchange.trial import judge, try_step
 from sipjax._model.flat import flatten
 from sipjax._model.lifting import lift, lift_point
 from sipjax._oracle import line
@@ -254,6 +255,34 @@ def test_each_cut_finds_the_nearest_peak_of_its_own_function(count):
             tag,
             square,
         )
+
+
+def test_a_feasible_point_beside_its_bound_is_solved_whatever_the_forecast(monkeypatch):
+    def never_ready(*given):
+        goal, _, wants_bound = is_due(*given)
+        return goal, np.False_, wants_bound
+
+    monkeypatch.setattr(step, "is_due", never_ready)
+    result = sip.solve(minimax(np.ones(3)), np.zeros(3), compile=False)
+    slope = np.e - 1
+    assert result.success
+    assert float(result.fun) == pytest.approx((1 - slope + slope * np.log(slope)) / 2, abs=1e-8)
+
+
+@pytest.mark.parametrize("lags", [0, 3])
+def test_a_step_that_was_made_for_a_bound_must_earn_its_place(monkeypatch, lags):
+    """Such a QP has no curvature, and its step may throw away a center that is all but solved."""
+    seen = []
+    monkeypatch.setattr(
+        driver, "advance", lambda *given: seen.append(given) or step.advance(*given)
+    )
+    assert sip.solve(minimax(np.ones(5)), np.zeros(5), compile=False).success
+    task, old = seen[-1]
+    forecast = old.proposal.forecast._replace(is_newton=np.False_, length=np.float64(0.1))
+    wild = old.proposal._replace(move=np.array([0.1, 0, 0, 0, 0]), forecast=forecast)
+    old = old._replace(proposal=wild, control=old.control._replace(lags=np.float64(lags)))
+    point, fault, fraction = try_step(task, old)
+    assert judge(task, old, point, fraction, fault).is_serious == (lags == 0)
 
 
 def tall_matrix(kind):

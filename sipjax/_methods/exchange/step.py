@@ -14,7 +14,17 @@ from .point import Fault, Point
 from .pool import Duals, replace_peaks, update_pool
 from .scaling import gradient
 from .state import State, Task
-from .stopping import Best, better, decide, is_due, is_far_down, reviewed, standing, track
+from .stopping import (
+    Best,
+    better,
+    decide,
+    has_waited,
+    is_due,
+    is_far_down,
+    reviewed,
+    standing,
+    track,
+)
 from .subproblem import Proposal, solve_subproblem
 from .trial import SLOW_STEPS, START_SHIFTS, TRUSTED_STEPS, try_step
 
@@ -124,7 +134,9 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     )
     is_refuted = here.is_strict & (center.fun < state.progress.lower)
     lower = xp.where(is_refuted, lower, xp.maximum(lower, state.progress.lower))
-    is_optimal = is_ready & (xp.abs(center.fun - lower) <= goal)
+    # A feasible point that close to a bound is optimal, even if the forecast never comes to agree.
+    is_proved = center.is_verified & here.is_strict & has_waited(state.progress)
+    is_optimal = (is_ready | is_proved) & (xp.abs(center.fun - lower) <= goal)
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.contraction * forecast.curving, xp.abs(reduction))
     is_near = left <= _LAST_GAP * control.target

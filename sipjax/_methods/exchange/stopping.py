@@ -120,10 +120,15 @@ def is_due(
     gap = xp.maximum(-forecast.excess, below) + 2 * forecast.curving
     is_ready = center.is_verified & (here.is_strict | is_excused) & (gap <= goal)
     # At the tip of a cone the slopes never settle.
-    is_ready &= forecast.is_settled | (progress.idle_steps > 2 * _PATIENCE)
+    is_ready &= forecast.is_settled | has_waited(progress)
     # The target is half of the gap that is due. The bound's own error may take the rest.
     goal = xp.maximum(goal, 2 * (1 - ROUNDING_SHARE) * control.target)
     return goal, is_ready, is_ready | ~is_patient
+
+
+def has_waited(progress: Progress) -> Array:
+    """Long enough for multipliers that are better than a bound needs."""
+    return progress.idle_steps > 2 * _PATIENCE
 
 
 def track(

@@ -105,7 +105,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     length = xp.where(is_free, xp.minimum(length, NEAR), length)
     # A linear problem's steps need no test, as in Remez's method, unless they go far or
     # leave a center that lacks only its lower bound.
-    is_near = (length <= NEAR) & ~control.is_lagging
+    is_near = (length <= NEAR) & ~control.is_lagging & (control.lags == 0)
     reference = xp.where(is_near, xp.nanmax(merits), merits[0])
     is_trusted = plan.is_linear & is_near & (~forecast.is_newton | (old.steps < TRUSTED_STEPS))
     is_enough = is_trusted | (reference - merit >= _SUFFICIENT * predicted - noise)
