@@ -50,6 +50,7 @@ def minimize_ripple(
     if is_known(rough.status) and rough.status not in (sip.Status.SOLVED, sip.Status.STALLED):
         return solved(rough, advice)
     is_solved = is_known(rough, finest) and rough.status == sip.Status.SOLVED
+    # This spares the trace of `final_tol`, which is never less.
     if is_solved and first_tol * max(1.0, float(rough.fun)) <= float(finest):
         return first
 

@@ -181,7 +181,7 @@ def remade(
 
 
 def is_sound(cuts: Cuts) -> Array:
-    return xp.sum(xp.abs(cuts.slope), axis=1) + xp.abs(cuts.value) < HUGE
+    return lengths_of(cuts.slope) + xp.abs(cuts.value) < HUGE
 
 
 def start_cuts(plan: Plan, x: Array) -> Cuts:

@@ -74,19 +74,36 @@ def update_pool(
     return pool, _chain(handed, left, on_bounds), weights
 
 
-def replace_peaks(
-    plan: Plan, duals: Duals, center: Point, leaving: Cuts, scaling: Scaling
-) -> tuple[Duals, Array]:
-    """The guess of `update_pool`, and whether the new peaks took over every multiplier.
+def spare_pool(
+    plan: Plan,
+    pool: Cuts,
+    duals: Duals,
+    center: Point,
+    leaving: Cuts,
+    is_serious: Array,
+    scaling: Scaling,
+    is_trusted: Array,
+) -> tuple[tuple[Cuts, Duals, Array], Array]:
+    """As `update_pool`, and whether the pool is the same as before.
 
-    If so, the old ones need not enter the pool, as in Remez's method.
+    It is if the new peaks take over every multiplier after a trusted step, as in Remez's method.
     """
     own, older, on_bounds = _split(plan, duals)
-    nearest, ratio, is_copy, is_close = _match(plan, leaving, center, scaling)
-    nothing = jax.tree.map(xp.zeros_like, own)
-    handed, left = _hand_over(nothing, own, nearest, ratio, is_copy | is_close)
-    is_left = xp.any(left.multipliers > 0) | xp.any(older.multipliers > 0)
-    return _chain(handed, older, on_bounds), ~is_left
+
+    def replace() -> tuple[Duals, Array]:
+        handed, left = _passed_on(
+            plan, leaving, jax.tree.map(xp.zeros_like, own), own, center, scaling
+        )
+        return handed, ~xp.any(left.multipliers > 0)
+
+    may_replace = is_serious & is_trusted & ~xp.any(older.multipliers > 0)
+    handed, is_same = xp.update_if(may_replace, replace, (own, xp.array(False)))
+    updated = xp.update_if(
+        ~is_same,
+        lambda: update_pool(plan, pool, duals, center, leaving, is_serious, scaling),
+        (pool, _chain(handed, older, on_bounds), handed.multipliers),
+    )
+    return updated, is_same
 
 
 def firmest(plan: Plan, pool: Cuts, duals: Duals) -> tuple[Cuts, Duals]:
@@ -111,9 +128,15 @@ def _firmest_rows(duals: Duals, count: int) -> Array:
 def gather(plan: Plan, pool: Cuts, duals: Duals, center: Point, scaling: Scaling) -> Array:
     """The multipliers that bind, once each cut has handed its own to the peak that it became."""
     own, older, on_bounds = _split(plan, duals)
-    nearest, ratio, is_copy, is_close = _match(plan, pool, center, scaling)
-    gathered = _chain(*_hand_over(own, older, nearest, ratio, is_copy | is_close), on_bounds)
+    gathered = _chain(*_passed_on(plan, pool, own, older, center, scaling), on_bounds)
     return xp.where(gathered.firmness > 1, gathered.multipliers, 0.0)
+
+
+def _passed_on(
+    plan: Plan, cuts: Cuts, own: Duals, old: Duals, center: Point, scaling: Scaling
+) -> tuple[Duals, Duals]:
+    nearest, ratio, is_copy, is_close = _match(plan, cuts, center, scaling)
+    return _hand_over(own, old, nearest, ratio, is_copy | is_close)
 
 
 def _hand_over(

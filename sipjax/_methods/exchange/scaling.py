@@ -135,7 +135,7 @@ def _spacings(plan: Plan) -> Array:
     """They are 0 on a finite set."""
 
     def of_part(part: Part) -> Array:
-        members, dimension = np.arange(len(part.family.owners), dtype=np.int32), part.grid.dimension
+        members, dimension = xp.arange(len(part.family.owners), dtype=np.int32), part.grid.dimension
         if not dimension:
             return xp.zeros(part.functions)
         regions = part.family.sets(members)

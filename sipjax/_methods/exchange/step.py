@@ -8,10 +8,10 @@ from ..._run import xp
 from .bound import lower_bound
 from .control import MOST_TIGHTENED, RESCALE_EVERY, SMALLEST_SCALE, Outcome, adapt, penalty
 from .correction import corrected
-from .cuts import EPS, Cuts, join
+from .cuts import EPS, join
 from .model import Model, make_model
 from .point import Fault, Point
-from .pool import Duals, replace_peaks, update_pool
+from .pool import spare_pool, update_pool
 from .scaling import gradient
 from .state import State, Task
 from .stopping import (
@@ -87,23 +87,13 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
     memory = xp.where(is_serious, xp.concatenate([old.memory[:1], old.memory[:-1]]), old.memory)
     is_rescaled = is_serious & (~old.started | is_stale)
     scaling, memory = xp.update_if(is_rescaled, rescale, (old.scaling, memory))
-    duals, kept = old.proposal.duals, old.kept
-
-    def take_in() -> tuple[Cuts, Duals, Array]:
-        return update_pool(plan, pool, duals, center, leaving, is_serious, scaling)
-
+    change, kept = (old.proposal.duals, center, leaving, is_serious, scaling), old.kept
     if kept is None:
-        pool, guess, weights = take_in()
+        pool, guess, weights = update_pool(plan, pool, *change)
     else:
-        may_replace = is_serious & old.proposal.forecast.is_newton & (old.steps < TRUSTED_STEPS)
-        guess, is_replaced = xp.update_if(
-            may_replace,
-            lambda: replace_peaks(plan, duals, center, leaving, scaling),
-            (duals, xp.array(False)),
-        )
-        unchanged = pool, guess, guess.multipliers[: plan.new_cuts]
-        pool, guess, weights = xp.update_if(~is_replaced, take_in, unchanged)
-        stays = xp.stack([~is_rescaled, is_replaced & ~is_rescaled])
+        is_trusted = old.proposal.forecast.is_newton & (old.steps < TRUSTED_STEPS)
+        (pool, guess, weights), is_same = spare_pool(plan, pool, *change, is_trusted)
+        stays = xp.stack([~is_rescaled, is_same & ~is_rescaled])
         kept = kept._replace(is_current=kept.is_current & stays)
     rate = xp.maximum(xp.linalg.norm(slope * scaling.units), _RATE_MEMORY * old.rate)
     rate = xp.where(xp.any(slope != 0), rate, xp.where(old.started, old.rate, 1.0))
@@ -141,17 +131,10 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     left = xp.where(forecast.is_newton, forecast.contraction * forecast.curving, xp.abs(reduction))
     is_near = left <= _LAST_GAP * control.target
     is_near |= (state.steps >= SLOW_STEPS) | is_far_down(center, state.progress)
-    progress = track(
-        state.progress,
-        xp.abs(reduction),
-        control.target,
-        lower,
-        is_descent,
-        is_near,
-    )
+    progress = track(state.progress, xp.abs(reduction), control.target, lower, is_descent, is_near)
     reason = decide(center, here, forecast, progress, is_optimal, model.violation, task.tol)
     is_final = (reason // 10 == Status.SOLVED) | (reason == Reason.UNBOUNDED)
-    best = Best(center.x, center.fun, here.violation, here.error, here.site, center.is_verified)
+    best = Best.of(center, here)
     known = xp.update_if(
         state.steps >= SLOW_STEPS,
         lambda: reviewed(plan, state.best, join(center.cuts, state.pool), state.scaling),

@@ -53,6 +53,10 @@ class Best(NamedTuple):
     site: Site
     is_verified: Array
 
+    @classmethod
+    def of(cls, center: Point, here: Standing) -> "Best":
+        return cls(center.x, center.fun, here.violation, here.error, here.site, center.is_verified)
+
 
 class Progress(NamedTuple):
     """`record` is the least reduction predicted so far, and `idle_steps` its age.

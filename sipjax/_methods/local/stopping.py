@@ -63,7 +63,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     distance = xp.where(is_infeasible | (merit.violation > np.sqrt(EPS)), np.inf, merit.violation)
     reason = _local(decide(center, here, forecast, progress, is_solved, distance, tol))
 
-    best = Best(center.x, center.fun, here.violation, here.error, here.site, center.is_verified)
+    best = Best.of(center, here)
     is_final = is_solved | is_infeasible | (reason == Reason.UNBOUNDED)
     record = xp.stack([center.fun, here.violation])[None]
     state = state._replace(
