@@ -28,7 +28,7 @@ from .scaling import Scaling
 REACH = 100.0
 """A slope that is left is charged over this many times the size of each variable."""
 
-_MAX_ROUNDS, _PROGRESS = 8, 0.5
+_PROGRESS = 0.5
 """The corrections go on while each leaves less than this share of the slope."""
 
 _SPARE_CUTS = 12
@@ -65,7 +65,6 @@ class _Round(NamedTuple):
     rows: Rows
     residual: Array
     best: Array
-    number: Array
     is_closing: Array
 
 
@@ -143,7 +142,7 @@ def _from_multipliers(
         for part, b in zip(plan.parts, center.bends, strict=True)
     ]
 
-    def evaluate(weights: Array, shift: _Shift, moved: Rows, old: Array, number: Array) -> _Round:
+    def evaluate(weights: Array, shift: _Shift, moved: Rows, old: Array) -> _Round:
         both = moved, every
         is_row = xp.concatenate([rows.is_constraint | rows.is_objective for rows in both])
         weights = xp.where(is_row, xp.maximum(weights, 0.0), 0.0)
@@ -155,12 +154,16 @@ def _from_multipliers(
             slope = slope + rows.combined(own)
             terms = terms + (own * rows.norms) @ xp.abs(rows.directions)
         best = xp.fmax(old, bound_from(value / total, slope / total, terms / total))
-        return _Round(weights, shift, moved, slope, best, number, xp.array(True))
+        return _Round(weights, shift, moved, slope, best, xp.array(True))
 
     def correct(old: _Round) -> _Round:
         """Each unknown is a relative change of a weight, or a slide in t measured in spans."""
         pulls = [old.weights[:, None] * xp.concatenate([old.rows.slopes, every.slopes])]
-        for each in bends:
+        is_heavy = [np.arange(len(pulls[0])) < len(chosen)]
+        for part, each in zip(plan.parts, bends, strict=True):
+            # The slide of a kink pulls too faintly to be seen beside that of a smooth peak.
+            is_peak = np.isin(np.arange(len(cuts)), np.r_[part.slots]) & (part.grid.dimension == 1)
+            is_heavy.append(np.repeat(is_peak, each.spans.shape[1]))
             sizes = (old.weights[: len(cuts), None] * each.spans).reshape(-1, 1)
             pulls.append(sizes * scaling.slopes(each.factors.reshape(-1, x.size)))
         ends = list(itertools.accumulate(map(len, pulls)))
@@ -173,15 +176,15 @@ def _from_multipliers(
         # The bound can afford this slope, so cuts that pull less are not worth a large correction.
         faint = control.target / rate / xp.max(reach) + _SUM_ROUNDING
         step, changes = _least_correction(
-            hessian / rate, columns / rate, residual / rate, len(chosen), faint
+            hessian / rate, columns / rate, residual / rate, np.concatenate(is_heavy), faint
         )
         changes, *slides = xp.split(changes, ends[:-1])
         slides = [each.reshape(own.spans.shape) for each, own in zip(slides, bends, strict=True)]
         shift = jax.tree.map(operator.add, old.shift, _Shift(step[: x.size], slides))
         rows = make_rows(plan, [_moved(plan, cuts, bends, shift, scaling)], x, center.fun, scaling)
-        new = evaluate(old.weights * (1 + changes), shift, rows, old.best, old.number + 1)
+        new = evaluate(old.weights * (1 + changes), shift, rows, old.best)
         left, before = (xp.linalg.norm(each.residual) for each in (new, old))
-        return new._replace(is_closing=(left < _PROGRESS * before) & (new.number < _MAX_ROUNDS))
+        return new._replace(is_closing=left < _PROGRESS * before)
 
     # Where the best corner of the bounds is optimal, the constraints need no weight at all.
     value = model.cost if plan.objective_tag is None else newest.values
@@ -191,24 +194,26 @@ def _from_multipliers(
     return xp.while_loop(
         lambda last: (last.best < center.fun - gap) & last.is_closing,
         correct,
-        evaluate(weights, still, first, alone, xp.int32(0)),
+        evaluate(weights, still, first, alone),
     ).best
 
 
 def _least_correction(
-    hessian: Array, pulls: Array, residual: Array, heavy: int, faint: Array
+    hessian: Array, pulls: Array, residual: Array, is_heavy: np.ndarray, faint: Array
 ) -> tuple[Array, Array]:
     """The shortest step and changes with `hessian @ step + changes @ pulls = -residual`.
 
     It is damped as by Tikhonov along combinations of rows whose pull is `faint`.
-    The `heavy` first rows stay out of the normal equations, which would square their condition.
+    Heavy rows stay out of the normal equations, which would square their condition.
     """
-    size, count, (held, light) = 1 + xp.max(hessian), len(hessian), (pulls[:heavy], pulls[heavy:])
+    order, heavy = np.argsort(~is_heavy, kind="stable"), np.count_nonzero(is_heavy)
+    size, count, (held, light) = 1 + xp.max(hessian), len(hessian), xp.split(pulls[order], [heavy])
     corner = hessian / size + xp.weighted_gram(light, _WEIGHT_FREEDOM * xp.any(light != 0, axis=1))
     corner = xp.plus_diagonal(corner, count * EPS * xp.diag(corner) + _WEIGHT_FREEDOM * faint**2)
     diagonal = np.full(heavy, -1 / _WEIGHT_FREEDOM)
     found = xp.solve_saddle(corner, held, diagonal, xp.pad(-residual, (0, heavy)))
     changes = xp.concatenate([found[count:], _WEIGHT_FREEDOM * (light @ found[:count])])
+    changes = changes[np.argsort(order)]
     # Where nothing curves, a step changes no slope, and would only take the cuts far away.
     return xp.where(xp.diag(hessian) > EPS * size, found[:count] / size, 0.0), changes
 

@@ -34,6 +34,9 @@ _RATE_MEMORY = 1e-3
 _LAST_GAP = 3.0
 """In targets: with less than this left to gain, the next point is likely the last."""
 
+_ROUGHEST_GAP = 10.0
+"""In goals. Multipliers that forecast a wider gap would give poor derivatives."""
+
 
 def advance(task: Task, old: State) -> State:
     # 2. Search the sets at the trial point.
@@ -126,6 +129,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     lower = xp.where(is_refuted, lower, xp.maximum(lower, state.progress.lower))
     # A feasible point that close to a bound is optimal, even if the forecast never comes to agree.
     is_proved = center.is_verified & here.is_strict & has_waited(state.progress)
+    is_proved &= 2 * forecast.curving - forecast.excess <= _ROUGHEST_GAP * goal
     is_optimal = (is_ready | is_proved) & (xp.abs(center.fun - lower) <= goal)
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.contraction * forecast.curving, xp.abs(reduction))
