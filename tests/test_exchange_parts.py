@@ -269,7 +269,7 @@ def test_a_feasible_point_beside_its_bound_is_solved_whatever_the_forecast(monke
     assert float(result.fun) == pytest.approx((1 - slope + slope * np.log(slope)) / 2, abs=1e-8)
 
 
-@pytest.mark.parametrize("lags", [0, 3])
+@pytest.mark.parametrize("lags", [0, 3, 4])
 def test_a_step_that_was_made_for_a_bound_must_earn_its_place(monkeypatch, lags):
     """Such a QP has no curvature, and its step may throw away a center that is all but solved."""
     seen = []
@@ -282,7 +282,7 @@ def test_a_step_that_was_made_for_a_bound_must_earn_its_place(monkeypatch, lags)
     wild = old.proposal._replace(move=np.array([0.1, 0, 0, 0, 0]), forecast=forecast)
     old = old._replace(proposal=wild, control=old.control._replace(lags=np.float64(lags)))
     point, fault, fraction = try_step(task, old)
-    assert judge(task, old, point, fraction, fault).is_serious == (lags == 0)
+    assert judge(task, old, point, fraction, fault).is_serious == (lags != 3)
 
 
 def tall_matrix(kind):

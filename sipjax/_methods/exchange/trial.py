@@ -8,7 +8,16 @@ from ..._oracle import Peaks
 from ..._oracle.grid import MAX_LATTICE_DIMENSION
 from ..._oracle.search import no_peaks
 from ..._run import xp
-from .control import FREEDOM, NEAR, RESCALE_EVERY, ROUNDING_SHARE, Outcome, next_radius, penalty
+from .control import (
+    FREEDOM,
+    MOST_TIGHTENED,
+    NEAR,
+    RESCALE_EVERY,
+    ROUNDING_SHARE,
+    Outcome,
+    next_radius,
+    penalty,
+)
 from .cuts import lengths_of
 from .plan import Part, Plan
 from .point import Fault, Point, examine
@@ -105,7 +114,9 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     length = xp.where(is_free, xp.minimum(length, NEAR), length)
     # A linear problem's steps need no test, as in Remez's method, unless they go far or
     # leave a center that lacks only its lower bound.
-    is_near = (length <= NEAR) & ~control.is_lagging & (control.lags == 0)
+    # Once tighter QPs have failed to give that, another center may.
+    is_waiting = control.is_lagging | ((control.lags > 0) & (control.lags <= MOST_TIGHTENED))
+    is_near = (length <= NEAR) & ~is_waiting
     reference = xp.where(is_near, xp.nanmax(merits), merits[0])
     is_trusted = plan.is_linear & is_near & (~forecast.is_newton | (old.steps < TRUSTED_STEPS))
     is_enough = is_trusted | (reference - merit >= _SUFFICIENT * predicted - noise)
