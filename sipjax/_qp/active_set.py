@@ -72,9 +72,8 @@ def shortest_step(
 
     def anywhere() -> Array:
         matrix, shifts = metric(), xp.where(is_held, -_DUAL_SHIFT, -1.0)
-        return xp.solve_saddle(matrix / xp.max(matrix), held, shifts, xp.pad(right, (size, 0)))[
-            :size
-        ]
+        both = xp.solve_saddle(matrix / xp.max(matrix), held, shifts, xp.pad(right, (size, 0)))
+        return both[:size]
 
     return _by_shape(is_held, size, lambda: xp.solve(held, right), anywhere, size)
 

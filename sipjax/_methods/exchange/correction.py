@@ -23,9 +23,8 @@ def corrected(plan: Plan, center: Point, model: Model, posed: Posed, step: Propo
     """Only the move and its `contraction` change, since the forecast allows for the rises."""
     count, scaling, length = plan.new_cuts, model.scaling, step.forecast.length
     weights = step.duals.multipliers * posed.norms
-    rises = xp.where(
-        weights[:count] > 0, _rises(plan, center, step.move) / posed.norms[:count], 0.0
-    )
+    rises = _rises(plan, center, step.move) / posed.norms[:count]
+    rises = xp.where(weights[:count] > 0, rises, 0.0)
 
     def taken_back() -> Array:
         changes = xp.pad(-rises, (0, len(weights) - count))
@@ -33,9 +32,8 @@ def corrected(plan: Plan, center: Point, model: Model, posed: Posed, step: Propo
 
     # Only at a vertex do the heights of the peaks fix x. Elsewhere its error is still a square.
     is_vertex = xp.sum(weights > 0) >= len(posed.qp.linear)
-    matters = xp.any(rises > SOFTNESS * xp.abs(posed.margins[:count])) & (
-        is_vertex | plan.is_curved
-    )
+    matters = xp.any(rises > SOFTNESS * xp.abs(posed.margins[:count]))
+    matters &= is_vertex | plan.is_curved
     z = xp.update_if(matters, taken_back, xp.zeros(len(posed.qp.linear)))[: center.x.size]
     share = xp.linalg.norm(z) / length
     is_taken = share < _LONGEST

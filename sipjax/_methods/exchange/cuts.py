@@ -153,9 +153,8 @@ def nearest_peaks(cuts: Cuts, peaks: Cuts) -> tuple[Array, Array]:
     squares = gaps**2 if gaps.ndim == 2 else xp.sum(gaps**2, axis=2)
     squares = xp.where(cuts.tag[:, None] == tags, squares, np.inf)
     nearest = xp.argmin(squares, axis=1)
-    return sides[np.arange(len(cuts)), nearest] if is_long_line else nearest, xp.min(
-        squares, axis=1
-    )
+    nearest = sides[np.arange(len(cuts)), nearest] if is_long_line else nearest
+    return nearest, xp.min(squares, axis=1)
 
 
 def make_cuts(plan: Plan, part: Part, origins: Array, peaks: Peaks, slopes: Array) -> Cuts:

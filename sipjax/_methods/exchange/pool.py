@@ -91,9 +91,8 @@ def spare_pool(
     own, older, on_bounds = _split(plan, duals)
 
     def replace() -> tuple[Duals, Array]:
-        handed, left = _passed_on(
-            plan, leaving, jax.tree.map(xp.zeros_like, own), own, center, scaling
-        )
+        nothing = jax.tree.map(xp.zeros_like, own)
+        handed, left = _passed_on(plan, leaving, nothing, own, center, scaling)
         return handed, ~xp.any(left.multipliers > 0)
 
     may_replace = is_serious & is_trusted & ~xp.any(older.multipliers > 0)
