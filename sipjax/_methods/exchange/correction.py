@@ -23,22 +23,26 @@ def corrected(plan: Plan, center: Point, model: Model, posed: Posed, step: Propo
     """Only the move and its `contraction` change, since the forecast allows for the rises."""
     count, scaling, length = plan.new_cuts, model.scaling, step.forecast.length
     weights = step.duals.multipliers * posed.norms
-    rises = _rises(plan, center, step.move) / posed.norms[:count]
-    rises = xp.where(weights[:count] > 0, rises, 0.0)
-
-    def taken_back() -> Array:
-        changes = xp.pad(-rises, (0, len(weights) - count))
-        return shortest_step(posed.qp.rows, changes, weights, posed.curvature.matrix)
-
     # Only at a vertex do the heights of the peaks fix x. Elsewhere its error is still a square.
     is_vertex = xp.sum(weights > 0) >= len(posed.qp.linear)
-    matters = xp.any(rises > SOFTNESS * xp.abs(posed.margins[:count]))
-    matters &= is_vertex | plan.is_curved
-    z = xp.update_if(matters, taken_back, xp.zeros(len(posed.qp.linear)))[: center.x.size]
-    share = xp.linalg.norm(z) / length
-    is_taken = share < _LONGEST
-    move = xp.where(is_taken, step.move + scaling.units * scaling.along(z), step.move)
-    contraction = xp.where(is_taken & is_vertex, xp.clip(length, share, 1.0), 1.0)
+
+    def correct() -> tuple[Array, Array]:
+        rises = _rises(plan, center, step.move) / posed.norms[:count]
+        rises = xp.where(weights[:count] > 0, rises, 0.0)
+
+        def taken_back() -> Array:
+            changes = xp.pad(-rises, (0, len(weights) - count))
+            return shortest_step(posed.qp.rows, changes, weights, posed.curvature.matrix)
+
+        matters = xp.any(rises > SOFTNESS * xp.abs(posed.margins[:count]))
+        z = xp.update_if(matters, taken_back, xp.zeros(len(posed.qp.linear)))[: center.x.size]
+        share = xp.linalg.norm(z) / length
+        is_taken = share < _LONGEST
+        move = xp.where(is_taken, step.move + scaling.units * scaling.along(z), step.move)
+        return move, xp.where(is_taken & is_vertex, xp.clip(length, share, 1.0), 1.0)
+
+    is_wanted = step.forecast.is_newton & (is_vertex | plan.is_curved)
+    move, contraction = xp.update_if(is_wanted, correct, (step.move, step.forecast.contraction))
     return step._replace(move=move, forecast=step.forecast._replace(contraction=contraction))
 
 

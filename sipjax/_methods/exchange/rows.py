@@ -32,8 +32,8 @@ class Rows(NamedTuple):
     def slopes(self) -> Array:
         return self.norms[:, None] * self.directions
 
-    def with_slopes(self, slopes: Array) -> "Rows":
-        norms = lengths_of(slopes)
+    def with_slopes(self, slopes: Array, norms: Array | None = None) -> "Rows":
+        norms = lengths_of(slopes) if norms is None else norms
         directions = slopes * xp.where(norms > 0, 1 / norms, 0.0)[:, None]
         return self._replace(directions=directions, norms=norms)
 

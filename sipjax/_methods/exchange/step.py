@@ -64,9 +64,7 @@ def propose(task: Task, state: State, outcome: Outcome) -> tuple[State, Model]:
     model, kept = make_model(plan, state, control)
     # 5. Take Newton's step on the active peaks and correct it, or else solve the whole QP.
     step, posed = solve_subproblem(plan, model, control, state.proposal, outcome.is_serious)
-    proposal = xp.update_if(
-        step.forecast.is_newton, lambda: corrected(plan, state.center, model, posed, step), step
-    )
+    proposal = corrected(plan, state.center, model, posed, step)
     return state._replace(proposal=proposal, kept=kept), model
 
 

@@ -113,10 +113,8 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
         dense = dense + (np.eye(size) - tangent)
     if plan.objective_tag is not None:
         column = xp.where(rows.is_objective, -model.rate, 0.0)
-        norms = xp.hypot(rows.norms, column)
         slopes = xp.concatenate([rows.slopes, column[:, None]], axis=1)
-        directions = slopes * xp.where(norms > 0, 1 / norms, 0.0)[:, None]
-        rows = rows._replace(directions=directions, norms=norms)
+        rows = rows.with_slopes(slopes, xp.hypot(rows.norms, column))
         linear, dense = xp.asarray(np.eye(size + 1)[size]), xp.pad(dense, (0, 1))
         roots = xp.pad(roots, ((0, 0), (0, 1)))
     norms = xp.where(rows.is_constraint | rows.is_objective, rows.norms, 0.0)
