@@ -14,6 +14,7 @@ from .._model.flat import Family
 from .._model.limits import MAX_GRID_POINTS
 from .._model.sets import Points, Unbounded
 from .._run import xp
+from .._run.namespace import is_on_jax
 from .evaluation import nan_as_inf, values_of_members
 
 MAX_LATTICE_DIMENSION = 3
@@ -33,14 +34,15 @@ class Grid:
 
     Up to three dimensions they are lattices, and the counts are per axis. Above that they are
     low-discrepancy samples. For Points both are the set itself. `keep` peaks are reported.
-    A family with a closed form needs no grid for its search, and `is_searched` is false.
+    At most `room` points are evaluated at a time. A family with a closed form needs no grid for
+    its search, and `is_searched` is false.
     """
 
     dimension: int
     coarse: int
     fine: int
     keep: int
-    chunk: int
+    room: int
     is_searched: bool = True
 
     @property
@@ -49,7 +51,14 @@ class Grid:
 
     @property
     def capacity(self) -> int:
-        return -(-self.size(self.fine) // self.chunk) * self.chunk
+        """The length of a scan's rows, on either grid."""
+        run = _RUN if self.dimension > MAX_LATTICE_DIMENSION else 1
+        return -(-self.size(self.fine) // run) * run
+
+    def chunk(self, count: int) -> int:
+        """How many points of a grid to evaluate at a time: an even share of them."""
+        size = self.size(count)
+        return -(-size // -(-size // self.room))
 
     @property
     def effort(self) -> int:
@@ -76,23 +85,17 @@ class Grid:
             digits.append(digit)
         return node(xp.stack([*digits, index], axis=-1), count)
 
-    def local_maxima(self, values: Array, count: Array) -> Array:
+    def local_maxima(self, values: Array, count: int) -> Array:
         """Mark the points of each row from which to climb. A plateau gets one mark."""
         if not self.is_lattice:
             blocks = values.reshape(len(values), -1, _RUN)
             best = 1 + xp.argmax(blocks[..., 1:], axis=2, keepdims=True)
             marks = (xp.arange(_RUN) == 0) | (xp.arange(_RUN) == best)
             return marks.reshape(values.shape) & (values > -xp.inf)
-
-        def on_lattice(count: int) -> Array:
-            shape, size = (len(values), *[count] * self.dimension), self.size(count)
-            marks = _lattice_maxima(values[:, :size].reshape(shape), count == self.fine)
-            unused = np.zeros((len(values), self.capacity - size), bool)
-            return xp.concatenate([marks.reshape(-1, size), unused], axis=1)
-
-        return xp.update_if(
-            count == self.fine, lambda: on_lattice(self.fine), on_lattice(self.coarse)
-        )
+        shape, size = (len(values), *[count] * self.dimension), self.size(count)
+        marks = _lattice_maxima(values[:, :size].reshape(shape), count == self.fine)
+        unused = np.zeros((len(values), self.capacity - size), bool)
+        return xp.concatenate([marks.reshape(-1, size), unused], axis=1)
 
 
 def _lattice_maxima(values: Array, with_ridges: bool) -> Array:
@@ -174,11 +177,7 @@ def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid
             "method=Exchange(grid_points=...) with a smaller grid, or split the problem."
         )
     room = _CHUNK_ENTRIES // (len(family.owners) * max(variables, family.program.size))
-    chunks = -(-grid.size(coarse) // max(room, _RUN))
-    chunk = -(-grid.size(coarse) // chunks)
-    if dimension > MAX_LATTICE_DIMENSION:
-        chunk = -(-chunk // _RUN) * _RUN
-    return dataclasses.replace(grid, chunk=chunk)
+    return dataclasses.replace(grid, room=max(room, _RUN))
 
 
 def _for_closed_form(family: Family, grid: Grid, variables: int) -> Grid:
@@ -221,27 +220,23 @@ def points_at(family: Family, grid: Grid, members: Array, index: Array, count: A
     return regions._place(regions._from_cube(grid.unit_points(index, count)))
 
 
-def scan(family: Family, x: Array, grid: Grid, count: Array) -> Array:
-    """The values on the grid, a row for each entry of each member, in chunks of bounded size.
+def scan(family: Family, x: Array, grid: Grid, count: int) -> Array:
+    """The values on one grid, a row for each entry of each member.
 
     NaN becomes +inf, so that it wins every maximum. Unused places hold -inf.
     """
     members, size = len(family.owners), grid.size(count)
-
-    def evaluate(start: Array) -> Array:
-        indices = start + xp.arange(grid.chunk, dtype=np.int32)
-        inside = xp.minimum(indices, size - 1)[None]
-        points = points_at(family, grid, xp.arange(members)[:, None], inside, count)
-        values = values_of_members(family, x, points).reshape(-1, grid.chunk)
-        return xp.where(indices < size, nan_as_inf(values), -xp.inf)
-
-    if grid.capacity == grid.chunk:
-        return evaluate(xp.int32(0))
+    # On NumPy each length of chunk takes a trace, so the coarse grid's serves both.
+    chunk = grid.chunk(count if is_on_jax() else grid.coarse)
 
     def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, values = state
-        filled = xp.with_window(values, start, evaluate(start), 1)
-        return start + grid.chunk, filled
+        start = xp.minimum(state[0], size - chunk)  # The last chunk may overlap the one before.
+        indices = start + np.arange(chunk, dtype=np.int32)[None]
+        points = points_at(family, grid, xp.arange(members)[:, None], indices, xp.int32(count))
+        values = nan_as_inf(values_of_members(family, x, points).reshape(-1, chunk))
+        return start + chunk, xp.with_window(state[1], start, values, 1)
 
-    empty = xp.full((members * family.program.size, grid.capacity), -xp.inf)
-    return xp.while_loop(lambda state: state[0] < size, fill, (xp.int32(0), empty))[1]
+    first = xp.int32(0), xp.full((members * family.program.size, grid.capacity), -xp.inf)
+    if chunk == size:
+        return fill(first)[1]
+    return xp.while_loop(lambda state: state[0] < size, fill, first)[1]

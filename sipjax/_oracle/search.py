@@ -53,18 +53,15 @@ def search(
     if not grid.is_searched:
         peaks = highest_terms(family, x, grid.keep)
         return peaks if family.program.terms == 1 else _without_repeats(family, peaks)
-    count = grid.count(xp.asarray(fine))
-    values = scan(family, x, grid, count)
     if grid.dimension == 0:
-        return _best_of_blocks(family, grid, values, count)
+        return _best_of_blocks(family, grid, scan(family, x, grid, grid.fine))
+    count = grid.count(xp.asarray(fine))
+    values, marks = xp.either(
+        fine, *(functools.partial(_survey, family, x, grid, n) for n in (grid.fine, grid.coarse))
+    )
     tol = xp.asarray(np.nan if tol is None else tol, float)
     tol = xp.update_if(xp.isnan(tol), functools.partial(_rounding_level, values), tol)
-    accuracy = Accuracy(tol, relative_tol, noise)
-    if isinstance(family.example_set, Unbounded):
-        # A tail that has settled would otherwise have a peak at every rounding error.
-        mantissas, exponents = xp.frexp(values)
-        values = xp.ldexp(xp.round(mantissas * _LEVELS) / _LEVELS, exponents)
-    maxima, nth = xp.find(grid.local_maxima(values, count).ravel())
+    accuracy, (maxima, nth) = Accuracy(tol, relative_tol, noise), xp.find(marks)
     may_repeat = seeds is not None or grid.dimension > 1
     batch = grid.keep if grid.is_lattice else _SAMPLES_AT_A_TIME
     if seeds is not None and not grid.is_lattice:
@@ -76,14 +73,19 @@ def search(
     def climb_batch(state: tuple[Array, Peaks]) -> tuple[Array, Peaks]:
         first, best = state
         wanted = first + xp.arange(batch, dtype=np.int32)
-        starts = _at_places(family, grid, nth(wanted), count, xp.where(wanted < maxima, 0, -xp.inf))
+        places = nth(wanted)
+        starts = _at_places(family, grid, places, count, xp.where(wanted < maxima, 0, -xp.inf))
         if seeds is not None:
             starts = xp.select(first < 0, seeds, starts)
         if not grid.is_lattice:
             return first + batch, climb_samples(family, x, starts, first < 0, best, accuracy.tol)
         if suspects is not None:
             starts = xp.select(first >= maxima, suspects, starts)
-        climbed = _climb(family, x, starts, count, grid, accuracy)
+        if isinstance(family.example_set, Interval):
+            heights = _around(values, places, (wanted >= 0) & (wanted < maxima))
+            climbed = _climb_interval(family, x, starts, heights, count, accuracy)
+        else:
+            climbed = climb_regions(family, x, starts, 1.5 / count, accuracy.tol)
         if suspects is not None:
             climbed = xp.update_if(
                 first >= maxima, lambda: _above_all(climbed, best, accuracy), climbed
@@ -96,9 +98,28 @@ def search(
     return xp.while_loop(lambda state: state[0] < end, climb_batch, first)[1]
 
 
+def _survey(family: Family, x: Array, grid: Grid, count: int) -> tuple[Array, Array]:
+    """The values on one grid, and a flat mark for each of their local maxima."""
+    values = levels = scan(family, x, grid, count)
+    if isinstance(family.example_set, Unbounded):
+        # A tail that has settled would otherwise have a peak at every rounding error.
+        mantissas, exponents = xp.frexp(values)
+        levels = xp.ldexp(xp.round(mantissas * _LEVELS) / _LEVELS, exponents)
+    return values, grid.local_maxima(levels, count).ravel()
+
+
+def _around(values: Array, places: Array, is_node: Array) -> Array:
+    """The values at each node and on either side of it, or -inf where there are none."""
+    row, index = xp.divide_whole(places.astype(np.int32), values.shape[1])
+    beside = index + np.c_[[-1, 0, 1]]
+    inside = xp.clip(beside, 0, values.shape[1] - 1)
+    found = values[xp.minimum(row, len(values) - 1), inside]
+    return xp.where(is_node & (inside == beside), found, -np.inf)
+
+
 def _above_all(new: Peaks, known: Peaks, accuracy: Accuracy) -> Peaks:
     top = xp.max(known.values)
-    error = xp.maximum(accuracy.tol, accuracy.relative_tol * xp.abs(top)) + 2 * accuracy.noise
+    error = accuracy.at(top) + 2 * accuracy.noise
     is_kept = (np.arange(len(new.values)) == xp.argmax(new.values)) & (new.values > top + error)
     return new._replace(values=xp.where(is_kept, new.values, -np.inf))
 
@@ -174,36 +195,29 @@ def _at_places(family: Family, grid: Grid, places: Array, count: Array, values: 
     return Peaks(member, component, points, xp.asarray(values, float))
 
 
-def _best_of_blocks(family: Family, grid: Grid, values: Array, count: Array) -> Peaks:
+def _best_of_blocks(family: Family, grid: Grid, values: Array) -> Peaks:
     """A finite set has no neighbours to compare, so each slot takes the best of a block."""
     length = -(-values.size // grid.keep)
     padded = xp.pad(values.ravel(), (0, length * grid.keep - values.size), constant_values=-np.inf)
     blocks = padded.reshape(grid.keep, length)
     places = length * xp.arange(grid.keep) + xp.argmax(blocks, axis=1)
-    return _at_places(family, grid, places, count, xp.max(blocks, axis=1))
+    return _at_places(family, grid, places, xp.int32(grid.fine), xp.max(blocks, axis=1))
 
 
-def _climb(
-    family: Family, x: Array, starts: Peaks, count: Array, grid: Grid, accuracy: Accuracy
+def _climb_interval(
+    family: Family, x: Array, starts: Peaks, heights: Array, count: Array, accuracy: Accuracy
 ) -> Peaks:
-    wanted = starts.values > -xp.inf
-    if isinstance(family.example_set, Interval):
+    def evaluate(points: Array) -> Array:
+        return nan_as_inf(peak_values(family, x, repeated(starts, points))).reshape(points.shape)
 
-        def evaluate(points: Array) -> Array:
-            return nan_as_inf(peak_values(family, x, repeated(starts, points))).reshape(
-                points.shape
-            )
-
-        intervals = family.sets(starts.member)
-        # Invert the spacing of the nodes, to find the cell on either side of t.
-        s = xp.clip(intervals._locate(starts.points), 0.0, 1.0)
-        index = (count - 1) * (0.5 - xp.sin(xp.arcsin(1 - 2 * s) / 3))
-        left, right = (intervals._place(node(index + side, count)) for side in (-1, 1))
-        left, right = xp.minimum(left, starts.points), xp.maximum(right, starts.points)
-        points, values = climb_line(evaluate, left, starts.points, right, wanted, accuracy)
-        return starts._replace(points=points, values=values)
-
-    return climb_regions(family, x, starts, 1.5 / count, accuracy.tol)
+    intervals, wanted = family.sets(starts.member), starts.values > -xp.inf
+    # Invert the spacing of the nodes, to find the cell on either side of t.
+    s = xp.clip(intervals._locate(starts.points), 0.0, 1.0)
+    index = (count - 1) * (0.5 - xp.sin(xp.arcsin(1 - 2 * s) / 3))
+    left, right = intervals._place(node(index + np.reshape([-1, 1], (2, 1, 1)), count))
+    left, right = xp.minimum(left, starts.points), xp.maximum(right, starts.points)
+    points, values = climb_line(evaluate, left, starts.points, right, wanted, accuracy, heights)
+    return starts._replace(points=points, values=values)
 
 
 def _highest(family: Family, old: Peaks, new: Peaks, may_repeat: bool) -> Peaks:

@@ -38,6 +38,13 @@ def update_if(flag: Array, change: Callable[[], Any], old: Any) -> Any:
     return lax.cond(flag, lambda: _typed_like(change(), old), lambda: old)
 
 
+def either(flag: Array | bool, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+    """`first()` if `flag` holds, and otherwise `second()`."""
+    if isinstance(flag, bool):
+        return first() if flag else second()
+    return lax.cond(flag, first, second)
+
+
 def for_each(function: Callable[..., Any], *rows: Any) -> Any:
     """As `jax.vmap`, for a function on `xp`."""
     if len(rows[0]) == 1:

@@ -64,6 +64,10 @@ def update_if(flag: Any, change: Callable[[], Any], old: Any) -> Any:
     return change() if flag else old
 
 
+def either(flag: Any, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
+    return first() if flag else second()
+
+
 def for_each(function: Callable[..., Any], *rows: Any) -> Any:
     def append(done: list[Any]) -> list[Any]:
         return [*done, function(*jax.tree.map(lambda a: a[len(done)], rows))]
