@@ -208,31 +208,46 @@ def test_a_gap_between_bands_makes_waves_ill_posed(gap, is_sound):
     assert is_well_posed(gram_factor(rows, np.ones(1000), np.zeros((200, 200)))) == is_sound
 
 
-def steps_with_and_without_correction(monkeypatch, solve):
+def without_reduction(monkeypatch):
+    monkeypatch.setattr(step, "refined", lambda *given: given[-1])
+
+
+def solve_example(name):
+    example = sip.problems.get(name)
+    return sip.solve(example.problem, np.zeros_like(example.x0), compile=False)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        pytest.param(lambda: sip.apps.fir(401, [0, 0.2, 0.21, 0.5], [1, 0]).result, id="a vertex"),
+        pytest.param(lambda: solve_example("bank-ar1-10"), id="fewer peaks than variables"),
+        pytest.param(lambda: solve_example("tfi3"), id="a curved objective"),
+    ],
+)
+def test_newtons_method_on_the_peaks_needs_no_search_until_it_has_converged(monkeypatch, solve):
+    """One step is the gridded problem's, one finds the peaks, and one confirms the answer."""
     with_it = solve()
-    monkeypatch.setattr(step, "corrected", lambda *given: given[-1])
+    without_reduction(monkeypatch)
     without = solve()
     assert with_it.success
     assert with_it.fun == pytest.approx(float(without.fun), abs=1e-8)
-    return with_it.stats.steps, without.stats.steps
+    assert with_it.stats.steps == 3 < without.stats.steps - 1
 
 
-def test_a_correction_saves_steps_at_a_vertex(monkeypatch):
-    def solve():
-        return sip.apps.fir(401, [0, 0.2, 0.21, 0.5], [1, 0]).result
+def test_the_reduced_problem_keeps_equalities_and_bounds(monkeypatch):
+    """The farthest point along c of a unit ball, cut by a plane and a bound, is known."""
 
-    fewer, more = steps_with_and_without_correction(monkeypatch, solve)
-    assert fewer < more
+    def inside(x, t):
+        return x[0] * jnp.cos(t) + x[1] * jnp.sin(t) + x[2] + x[3] - 2
 
-
-def test_a_correction_saves_steps_on_a_curved_constraint(monkeypatch):
-    example = sip.problems.get("sine")
-
-    def solve():
-        return sip.solve(example.problem, np.zeros(2), compile=False)
-
-    fewer, more = steps_with_and_without_correction(monkeypatch, solve)
-    assert fewer < more
+    constraints = [sip.ForAll(sip.Interval(0, 2), inside), sip.Equality(lambda x: x[2] - x[3])]
+    bounds = [-np.inf, -np.inf, 0.5, -np.inf], None
+    problem = sip.Problem(lambda x: -3 * x[0] - 4 * x[1] - x[3], constraints, bounds=bounds)
+    with_it = sip.solve(problem, np.zeros(4), compile=False)
+    without_reduction(monkeypatch)
+    assert with_it.stats.steps < sip.solve(problem, np.zeros(4), compile=False).stats.steps
+    np.testing.assert_allclose(with_it.x, [0.6, 0.8, 0.5, 0.5], atol=1e-7)
 
 
 @pytest.mark.parametrize("count", [5, 3 * LARGE])
@@ -331,6 +346,7 @@ def test_kept_rows_are_the_rows_that_the_pool_has(monkeypatch):
         return rows, new
 
     monkeypatch.setattr(model, "update_rows", checked)
+    without_reduction(monkeypatch)  # That leaves too few steps to reuse the rows.
     assert sip.solve(large_minimax(), np.zeros(LARGE + 5), compile=False).success
     assert np.all(reuses[1:], axis=0)[0]
     assert sum(reuses)[1] >= 3

@@ -14,7 +14,7 @@ from sipjax._model.flat import flatten
 from sipjax._model.status import Reason
 from sipjax._oracle import Peaks, plan_grid, region, search
 from sipjax._oracle.confirm import confirm
-from sipjax._oracle.curvature import slopes_and_bends
+from sipjax._oracle.curvature import summits
 from sipjax._run import running
 
 RNG = np.random.default_rng(0)
@@ -82,7 +82,7 @@ def test_the_curvature_on_a_ball_is_that_of_the_norm():
 
     family, grid, peaks = peaks_of(sip.Ball(B, 0.7), g, X)
     with running(False):
-        (factors,) = slopes_and_bends(family, grid, X, peaks)[2].factors
+        (factors,) = summits(family, grid, X, peaks).bends.factors
     a = A @ X + B
     expected = 0.7 / np.linalg.norm(a) * A.T @ (np.eye(3) - np.outer(a, a) / (a @ a)) @ A
     np.testing.assert_allclose(factors.T @ factors, expected, atol=1e-12)

@@ -1,5 +1,7 @@
 """The search finds the true maximum at smooth peaks, kinks, cusps, jumps and boundaries."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,9 @@ import pytest
 
 import sipjax as sip
 from sipjax._model.flat import flatten
-from sipjax._oracle import plan_grid, search
-from sipjax._oracle.grid import node
+from sipjax._oracle import Peaks, line, plan_grid, search
+from sipjax._oracle.curvature import summits
+from sipjax._oracle.grid import node, scan
 from sipjax._oracle.line import Accuracy, climb_line
 from sipjax._run import running
 
@@ -50,10 +53,14 @@ CASES = {
 }
 
 
-def maximum(index_set, height, fine=False):
+def family_of(index_set, height):
     problem = sip.Problem(lambda x: x[0], [sip.ForAll(index_set, lambda x, t: height(t) - x[0])])
     flat, x = flatten(problem, np.zeros(1), ())
-    (family,) = flat.families
+    return flat.families[0], x
+
+
+def maximum(index_set, height, fine=False):
+    family, x = family_of(index_set, height)
     with running(False):
         peaks = search(family, x, plan_grid(family, 1), fine=fine)
     return float(peaks.values.max()), np.asarray(peaks.points[peaks.values.argmax()])
@@ -71,6 +78,38 @@ def test_smooth_peak_is_located_beyond_the_precision_of_its_values():
     for hi in np.linspace(2, 4, 41):
         place = maximum(sip.Interval(0, hi), lambda t: t * jnp.exp(-t))[1]
         assert place == pytest.approx(1, abs=1e-8)
+
+
+def test_a_climb_starts_from_the_parabola_through_the_scan(monkeypatch):
+    rounds, narrow = [], line._narrow
+    monkeypatch.setattr(line, "_narrow", lambda *given: rounds.append(1) or narrow(*given))
+    assert maximum(UNIT, lambda t: 1 - (t - 0.3137) ** 2)[0] == pytest.approx(1, abs=1e-14)
+    assert len(rounds) <= 2
+
+
+@pytest.mark.parametrize("away", [1e-4, -1e-3, 0.05])
+def test_a_point_beside_a_peak_tells_the_way_to_its_top(at_once, away):
+    """As Newton's method does, with an error of about the square."""
+    family, x = family_of(sip.Interval(0, 3), lambda t: t * jnp.exp(-t))
+    beside = Peaks(*np.zeros((2, 1), np.int32), np.array([1 + away]), np.zeros(1))
+    top = summits(family, plan_grid(family, 1), x, beside)
+    (offset,), (track,) = top.offsets[0], top.bends.tracks[0, 0]
+    assert beside.points[0] + offset * track == pytest.approx(1, abs=1.1 * away**2)
+    assert top.values[0] + offset**2 / 2 == pytest.approx(1 / np.e, abs=abs(away) ** 3)
+
+
+@pytest.mark.parametrize("room", [16, 100, 10**6])
+def test_a_scan_has_the_same_values_in_chunks_of_any_size(room):
+    family, x = family_of(UNIT, lambda t: jnp.stack([t, 1 - t]))
+    grid = dataclasses.replace(plan_grid(family, 1), room=room)
+    for count in (grid.coarse, grid.fine):
+        nodes = np.asarray(node(np.arange(count), count))
+        expected = np.pad(
+            [nodes, 1 - nodes], [(0, 0), (0, grid.fine - count)], constant_values=-np.inf
+        )
+        np.testing.assert_allclose(scan(family, x, grid, count), expected, atol=1e-15)
+        with running(False):
+            np.testing.assert_allclose(scan(family, x, grid, count), expected, atol=1e-15)
 
 
 def test_nan_wins_the_maximum():

@@ -184,3 +184,7 @@ def test_less_than_the_optimum_of_a_curved_problem_is_infeasible(template):
 def test_an_infeasible_problem_that_stalls_does_not_blame_rounding():
     for result in solve_infeasible(TEMPLATES[3], 2):
         assert result.status == sip.Status.INFEASIBLE or "feasible point" in result.message
+
+
+def test_a_violation_that_hardly_shrinks_is_no_progress():
+    assert all(result.stats.steps < 100 for result in solve_infeasible(TEMPLATES[3], 4))

@@ -38,24 +38,33 @@ class Bends(NamedTuple):
     tracks: Array
 
 
-def slopes_and_bends(
-    family: Family, grid: Grid, x: Array, peaks: Peaks
-) -> tuple[Array, Array, Bends]:
-    """The value and slope at each peak's point, where its climb may not have evaluated g."""
+class Summits(NamedTuple):
+    """The values and slopes in x at points on or beside peaks, and how those peaks move.
+
+    The top of peak k lies about `offsets[k, j]` along each track j.
+    """
+
+    values: Array
+    slopes: Array
+    bends: Bends
+    offsets: Array
+
+
+def summits(family: Family, grid: Grid, x: Array, peaks: Peaks) -> Summits:
+    """At each peak's point, where its climb may not have evaluated g."""
     if isinstance(family.example_set, Interval):
         return _on_interval(family, grid, x, peaks)
-    (values, slopes), count = tangents(family, x, peaks), len(peaks.values)
+    values, slopes = tangents(family, x, peaks)
     if grid.dimension and grid.is_searched:
         s = locate(family, peaks.member, peaks.points)
-        return values, slopes, _on_region(family, x, peaks, s, local_models(family, x, peaks, s))
+        models = local_models(family, x, peaks, s)
+        bends = _on_region(family, x, peaks, s, models)
+        return Summits(values, slopes, bends, xp.sum(bends.tracks * models.slope[:, None], axis=2))
     if grid.dimension and isinstance(family.example_set, Ball):
-        return values, slopes, Bends(*bends_on_ball(family, x, peaks))
-    rows = count, family.example_set.shape[0] if grid.dimension else 0
-    return (
-        values,
-        slopes,
-        Bends(xp.zeros((*rows, x.size)), xp.zeros(rows), xp.zeros((*rows, rows[1]))),
-    )
+        bends = Bends(*bends_on_ball(family, x, peaks))
+    else:
+        bends = no_bends(family, grid, x.size)
+    return Summits(values, slopes, bends, xp.zeros(bends.spans.shape))
 
 
 def no_bends(family: Family, grid: Grid, variables: int) -> Bends:
@@ -82,7 +91,7 @@ def _moved_in_region(family: Family, peaks: Peaks, steps: Array) -> Array:
     return jax.vmap(moved)(peaks.member, peaks.points, steps)
 
 
-def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Array, Array, Bends]:
+def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> Summits:
     """Differences in t cost no more than derivatives, and make nothing of a kink or an end."""
     interval, t = family.sets(peaks.member), peaks.points
     below, above = t - interval.lo, interval.hi - t
@@ -94,13 +103,17 @@ def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> tuple[Ar
     noise = 8 * _EPS * (xp.abs(slopes[1]) @ xp.abs(x) + xp.abs(values[1]))
     # Halfway out, a parabola has fallen by a quarter and a kink by half.
     tilt = values[2] - values[0]
-    misfit = 8 * xp.abs(values[1] + tilt / 4 - drop / 8 - values[3])
-    is_top = (drop > noise) & (xp.abs(tilt) < 10 * drop)
-    share = xp.where(misfit < 0.3 * drop, 1.0, -_KINK_PLAY)
+    misfit = 8 * (values[1] + tilt / 4 - drop / 8 - values[3])
+    # A top that is not close by must lie where the cubic term has changed the curvature by little.
+    is_top = (drop > noise) & ((xp.abs(tilt) < 10 * drop) | (xp.abs(tilt * misfit) < drop**2))
+    share = xp.where(xp.abs(misfit) < 0.3 * drop, 1.0, -_KINK_PLAY)
     span = xp.where(is_top, share * xp.sqrt(drop), 0.0)[:, None]
     weight = xp.where(is_top, share / xp.sqrt(drop), 0.0)[:, None]
     factors = weight * (slopes[2] - slopes[0]) / 2
-    return values[1], slopes[1], Bends(factors[:, None], span, (weight * spacing[:, None])[:, None])
+    bends = Bends(factors[:, None], span, (weight * spacing[:, None])[:, None])
+    # This is the slope in t of the cubic through all four values.
+    offsets = xp.where(span > 0, weight * (tilt / 2 - misfit / 3)[:, None], 0.0)
+    return Summits(values[1], slopes[1], bends, offsets)
 
 
 @staged

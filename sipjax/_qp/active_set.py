@@ -1,6 +1,5 @@
 """Solve a QP by one linear system, given a good guess of the rows that bind."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,21 +60,6 @@ def solve_active_set(
         _Guess(weights, QPSolution.none(qp), xp.array(False)),
     )
     return last.solution, last.is_solved
-
-
-def shortest_step(
-    rows: Array, changes: Array, weights: Array, metric: Callable[[], Array]
-) -> Array:
-    """The shortest x in this `metric` that makes these `changes` in the rows of positive weight."""
-    (chosen, is_held, held), size = _heaviest(rows, weights), rows.shape[1]
-    right = xp.where(is_held, changes[chosen], 0.0)
-
-    def anywhere() -> Array:
-        matrix, shifts = metric(), xp.where(is_held, -_DUAL_SHIFT, -1.0)
-        both = xp.solve_saddle(matrix / xp.max(matrix), held, shifts, xp.pad(right, (size, 0)))
-        return both[:size]
-
-    return _by_shape(is_held, size, lambda: xp.solve(held, right), anywhere, size)
 
 
 def _heaviest(rows: Array, weights: Array) -> tuple[Array, Array, Array]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from ..._oracle import Peaks
 from ..._oracle.curvature import Bends
 from ..._oracle.evaluation import hessian
 from ..._qp.interface import HUGE
@@ -15,7 +16,6 @@ from ..._run import xp
 from .control import Control
 from .cuts import ROUNDING
 from .plan import Part, Plan
-from .point import Point
 from .rows import KeptRows, Rows, make_rows, update_rows
 from .scaling import Scaling
 
@@ -119,7 +119,8 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         least = xp.where(
             room > 0, _FORESIGHT * xp.minimum(control.expected, state.rate) / room, 0.0
         )
-        in_x = _curvature_in_x(plan, center, xp.maximum(weights, least), scaling)
+        peaks = [center.cuts[part.slots].peaks(part) for part in plan.parts]
+        in_x = curvature_in_x(plan, center.x, peaks, xp.maximum(weights, least), scaling)
     if plan.is_linear and not plan.is_haar:
         room = (xp.abs(rows.values) + (distance + control.margin) * rows.norms)[: plan.new_cuts]
         # While Newton's method makes progress, the weights are right, and more would slow it.
@@ -147,17 +148,22 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
     return model, kept
 
 
-def _curvature_in_x(plan: Plan, center: Point, weights: Array, scaling: Scaling) -> Array:
+def curvature_in_x(
+    plan: Plan, x: Array, peaks: Sequence[Peaks], weights: Array, scaling: Scaling
+) -> Array:
     """The Hessian of the Lagrangian in z with the peaks held still, less any negative part."""
+    if not plan.is_curved:
+        return xp.zeros((x.size, x.size))
 
-    def of_part(part: Part) -> Array:
+    def of_part(part: Part, points: Peaks) -> Array:
         own = xp.ones(1) if part.first_tag == plan.objective_tag else weights[part.slots]
         # Slots of no weight repeat the heaviest, so that their infinities cannot spoil the sum.
         chosen = xp.where(own > 0, np.arange(own.size), xp.argmax(own))
-        matrix = hessian(part.family, center.x, center.cuts[part.slots][chosen].peaks(part), own)
+        matrix = hessian(part.family, x, Peaks._make(field[chosen] for field in points), own)
         return xp.where(matrix**2 < HUGE, matrix, 0.0)
 
-    total = functools.reduce(operator.add, [of_part(p) for p in plan.parts if p.is_curved])
+    curved = [of_part(*pair) for pair in zip(plan.parts, peaks, strict=True) if pair[0].is_curved]
+    total = functools.reduce(operator.add, curved)
     total = scaling.slopes(scaling.slopes(total).T)
     lengths = xp.sqrt(xp.abs(xp.diag(total))) + 1 / HUGE
     scaled, size = total / lengths / lengths[:, None], len(lengths)

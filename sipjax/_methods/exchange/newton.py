@@ -59,12 +59,12 @@ def solve_qp(
     the first rows are the center's. `margins` are those of the rows, where they are not all the
     control's.
     """
-    room = xp.maximum(model.violation, control.margin if margins is None else margins)
+    margins = control.margin if margins is None else margins
     # A vertex needs no Hessian, and most steps of a minimax problem are to one.
     hessian = curvature.matrix if peaks else functools.partial(xp.asarray, curvature.matrix())
 
     def newton() -> tuple[QPSolution, Array]:
-        return _newton(qp, hessian, model, control, guess, peaks, room)
+        return solve_newton(qp, hessian, model, control, guess, peaks, margins)
 
     def interior() -> QPSolution:
         whole = qp._replace(hessian=hessian())
@@ -80,15 +80,20 @@ def _drift(control: Control) -> Array:
     return xp.where(control.is_free, FREEDOM * _DRIFT, _DRIFT)
 
 
-def _newton(
+def solve_newton(
     qp: QP,
     curving: Callable[[], Array],
     model: Model,
     control: Control,
     guess: Duals,
     peaks: int,
-    room: Array,
+    margins: Array,
 ) -> tuple[QPSolution, Array]:
+    """The step on the rows that bind in the `guess`, and whether it solves the QP.
+
+    `curving()` is the Hessian.
+    """
+    room = xp.maximum(model.violation, margins)
     in_z = np.arange(len(qp.linear)) < len(model.slope)
     at_stake = xp.sum(guess.multipliers) * model.violation + control.target / model.rate
     # Where the objective is level, this keeps the step from following rounding errors.

@@ -8,7 +8,7 @@ from jax import Array
 
 from ..._model.status import Reason
 from ..._oracle import Peaks, search
-from ..._oracle.curvature import Bends, slopes_and_bends
+from ..._oracle.curvature import Bends, summits
 from ..._qp.interface import HUGE
 from ..._run import xp
 from .cuts import EMPTY, Cuts, Site, is_sound, join, make_cuts
@@ -62,7 +62,7 @@ def examine(
             seeds=seeds,
             suspects=suspects,
         )
-        values, slopes, bend = slopes_and_bends(part.family, part.grid, x, peaks)
+        values, slopes, bend, _ = summits(part.family, part.grid, x, peaks)
         # A cut must not lie above g at its own point, nor hide a violation that the climb saw.
         values = xp.fmin(peaks.values, xp.where(xp.isfinite(peaks.values), values, np.nan))
         if part.first_tag != plan.objective_tag:

@@ -17,6 +17,9 @@ _SAME_PIECE, _SAME_PLACE = 1e-14, 1e-7
 """A cut within this of a new one, in 1 - cosine, is a copy. The second holds where curvature is
 modelled: there a near copy would share the new cut's multiplier, and halve the Newton step."""
 
+BINDING = 2.0
+"""A firmness above one marks a row that binds."""
+
 _FIRMEST = 2
 """Cuts for each peak, which lies between two. In a large problem the others are not matched."""
 

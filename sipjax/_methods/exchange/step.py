@@ -7,11 +7,11 @@ from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
 from .control import MOST_TIGHTENED, RESCALE_EVERY, SMALLEST_SCALE, Outcome, adapt, penalty
-from .correction import corrected
 from .cuts import EPS, join
 from .model import Model, make_model
 from .point import Fault, Point
 from .pool import spare_pool, update_pool
+from .reduction import refined
 from .scaling import gradient
 from .state import State, Task
 from .stopping import (
@@ -48,9 +48,9 @@ def advance(task: Task, old: State) -> State:
         state = _recenter(task, old, trial, outcome.is_serious)
         state = state._replace(fault=xp.select(fault.reason == Reason.RUNNING, old.fault, fault))
         control = adapt(old.control, old.proposal.forecast, outcome, state, task.tol)
-        # 4 and 5. Model the problem at the center, and find a step.
+        # 4 to 6. Model the problem at the center, and find a step.
         state, model = task.rules.propose(task, state._replace(control=control), outcome)
-        # 6. Stop if the center is feasible and a lower bound is close enough.
+        # 7. Stop if the center is feasible and a lower bound is close enough.
         return _record(task.rules.conclude(task, state, model, outcome.is_descent))
 
     is_finite = fault.reason == Reason.RUNNING
@@ -62,9 +62,10 @@ def propose(task: Task, state: State, outcome: Outcome) -> tuple[State, Model]:
     plan, control = task.plan, state.control
     # 4. Model the problem at the center.
     model, kept = make_model(plan, state, control)
-    # 5. Take Newton's step on the active peaks and correct it, or else solve the whole QP.
+    # 5. Take Newton's step on the active peaks, or else solve the whole QP.
     step, posed = solve_subproblem(plan, model, control, state.proposal, outcome.is_serious)
-    proposal = corrected(plan, state.center, model, posed, step)
+    # 6. Repeat Newton's step on those peaks as they move.
+    proposal = refined(plan, state.center, model, control, posed, step)
     return state._replace(proposal=proposal, kept=kept), model
 
 
@@ -130,7 +131,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     is_proved &= 2 * forecast.curving - forecast.excess <= _ROUGHEST_GAP * goal
     is_optimal = (is_ready | is_proved) & (xp.abs(center.fun - lower) <= goal)
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
-    left = xp.where(forecast.is_newton, forecast.contraction * forecast.curving, xp.abs(reduction))
+    left = xp.where(forecast.is_newton, forecast.remainder, xp.abs(reduction))
     is_near = left <= _LAST_GAP * control.target
     is_near |= (state.steps >= SLOW_STEPS) | is_far_down(center, state.progress)
     progress = track(state.progress, xp.abs(reduction), control.target, lower, is_descent, is_near)

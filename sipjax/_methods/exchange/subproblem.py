@@ -12,7 +12,7 @@ from .cuts import EPS
 from .model import Curvature, Model
 from .newton import SOFTNESS, solve_qp
 from .plan import Plan
-from .pool import Duals
+from .pool import BINDING, Duals
 
 _NOISE_MARGIN = 2.0
 """Constraints are tightened by at least this many rounding errors."""
@@ -99,24 +99,28 @@ def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Dual
         # The curvature is that at the center, and would lead an older cut of the objective astray.
         is_added = is_added | (np.arange(len(posed.norms)) == plan.new_cuts - 1)
     multipliers = last.duals.multipliers * posed.norms / model.rate
-    return Duals(multipliers + EPS * is_added, last.duals.firmness + 2 * is_added), has_guess
+    return Duals(multipliers + EPS * is_added, last.duals.firmness + BINDING * is_added), has_guess
+
+
+def pose_curvature(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Curvature:
+    # The trust region enters as in Levenberg and Marquardt's method.
+    dense = xp.plus_diagonal(curvature.dense, control.expected / control.radius**2) / model.rate
+    roots = curvature.roots * xp.rsqrt(model.rate)
+    if model.scaling.tangent is not None:
+        dense = dense + (np.eye(plan.flat.size) - model.scaling.tangent)
+    if plan.objective_tag is None:
+        return Curvature(dense, roots)
+    return Curvature(xp.pad(dense, (0, 1)), xp.pad(roots, ((0, 0), (0, 1))))
 
 
 def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Posed:
     """If cuts describe the objective, one more variable stands for its change."""
-    rows, size, tangent = model.rows, plan.flat.size, model.scaling.tangent
-    linear = model.slope / model.rate
-    # The trust region enters as in Levenberg and Marquardt's method.
-    dense = xp.plus_diagonal(curvature.dense, control.expected / control.radius**2) / model.rate
-    roots = curvature.roots * xp.rsqrt(model.rate)
-    if tangent is not None:
-        dense = dense + (np.eye(size) - tangent)
+    rows, size, linear = model.rows, plan.flat.size, model.slope / model.rate
     if plan.objective_tag is not None:
         column = xp.where(rows.is_objective, -model.rate, 0.0)
         slopes = xp.concatenate([rows.slopes, column[:, None]], axis=1)
         rows = rows.with_slopes(slopes, xp.hypot(rows.norms, column))
-        linear, dense = xp.asarray(np.eye(size + 1)[size]), xp.pad(dense, (0, 1))
-        roots = xp.pad(roots, ((0, 0), (0, 1)))
+        linear = xp.asarray(np.eye(size + 1)[size])
     norms = xp.where(rows.is_constraint | rows.is_objective, rows.norms, 0.0)
     inverse = xp.where(norms > 0, 1 / norms, 0.0)
     slacks = -rows.values * inverse
@@ -130,8 +134,12 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
             plan.bound_rows, xp.maximum(xp.minimum(SOFTNESS * slacks, margins), 0.0), margins
         )
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
-    qp = QP(dense, linear, rows.directions, limits)
-    return Posed(qp, Curvature(dense, roots), norms, margins)
+    curvature = pose_curvature(plan, model, curvature, control)
+    return Posed(QP(curvature.dense, linear, rows.directions, limits), curvature, norms, margins)
+
+
+def total_force(model: Model, multipliers: Array) -> Array:
+    return xp.where(model.rows.is_constraint, multipliers, 0.0) @ model.rows.norms / model.rate
 
 
 def read(
@@ -154,24 +162,22 @@ def read(
         change = xp.max(xp.where(rows.is_objective, rows.values + rows.changes(z), -np.inf))
 
     pushes = xp.where(rows.is_constraint, multipliers, 0.0)
-    force, imbalance = pushes @ rows.norms / model.rate, xp.linalg.norm(rows.combined(pushes))
+    force, imbalance = total_force(model, multipliers), xp.linalg.norm(rows.combined(pushes))
     is_cut = rows.is_constraint & ~plan.bound_rows
     stuck = xp.where(is_cut & (norms == 0), rows.values / (4 * rows.noise + 1 / HUGE), -np.inf)
     gave_way = xp.max(xp.where(is_cut & (margins > 0), -slacks / margins, 0.0))
     is_squeezed = (gave_way > 1 / 2) & (gave_way < _CRAMPED_MARGINS) & (force > _OPPOSED_FORCE)
     whole = model.restoration / model.scaling.units + z
-    turn = model.in_x @ z
-    if plan.is_curved:
-        # Corrected steps can become feasible before the peaks have come to rest.
-        turn = turn + is_newton * (model.of_peaks @ z) @ model.of_peaks
+    curving = curvature.along(z) / 2
+    turn = model.in_x @ z + is_newton * (model.of_peaks @ z) @ model.of_peaks
     forecast = Forecast(
         change=change,
-        curving=curvature.along(z) / 2,
+        curving=curving,
         excess=model.cost + multipliers @ rows.values,
         force=force,
         length=xp.linalg.norm(whole),
         rounding=multipliers @ rows.noise,
-        contraction=xp.ones(()),
+        remainder=curving,
         is_newton=is_newton,
         is_settled=xp.linalg.norm(turn) <= _SETTLED * xp.maximum(model.rate, control.scale),
         is_cramped=(~is_newton & is_squeezed)

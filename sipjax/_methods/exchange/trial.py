@@ -128,7 +128,8 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
         predicted=predicted,
         actual=actual,
         is_serious=is_serious,
-        is_descent=is_serious & (actual > noise),
+        # Under a huge penalty, a violation that hardly shrinks would pass for progress.
+        is_descent=is_serious & (actual > noise + _SUFFICIENT * weight * violation),
         radius=control.radius,
     )
     cut_error = xp.where(is_finite, cut_error, np.inf)

@@ -15,15 +15,12 @@ from ..exchange.control import Control
 from ..exchange.model import Curvature, Model
 from ..exchange.newton import solve_qp
 from ..exchange.plan import Plan
-from ..exchange.pool import Duals
+from ..exchange.pool import BINDING, Duals
 from ..exchange.subproblem import Proposal, pose, read
 from .equalities import is_equality, netted
 
 _DAMPING_RADIUS = 3.0
 """In radii. The box limits the step, so the damping need only choose among equally good ones."""
-
-_BINDING = 2.0
-"""A firmness above one marks a row that binds."""
 
 _LEAST_SLOPE = 1e-3
 """A violated row counts as having this share of its value for a slope, so that it is not lost."""
@@ -69,7 +66,7 @@ def solve_elastic(plan: Plan, elastic: Elastic, guess: Duals, is_good: Array) ->
     rest = xp.maximum(price - known @ gives, 0.0)[None]
     extended = Duals(
         xp.concatenate([known * lengths, rest, np.zeros(2 * size)]),
-        xp.concatenate([guess.firmness, _BINDING * (rest > price / 1e3), np.zeros(2 * size)]),
+        xp.concatenate([guess.firmness, BINDING * (rest > price / 1e3), np.zeros(2 * size)]),
     )
     found, is_newton = solve_qp(
         whole, Curvature.of(whole.hessian), model, control, extended, is_good, price
