@@ -12,9 +12,10 @@ from sipjax._methods.exchange.bound import _least_correction
 from sipjax._methods.exchange.control import NEAR, Outcome, next_radius
 from sipjax._methods.exchange.cuts import Cuts, Site, nearest_peaks, start_cuts
 from sipjax._methods.exchange.plan import Plan
+from sipjax._methods.exchange.point import examine
 from sipjax._methods.exchange.rows import make_rows, update_rows
 from sipjax._methods.exchange.scaling import Scaling, gram_factor, is_well_posed, make_scaling
-from sipjax._methods.exchange.stopping import Best, better, is_due, reviewed
+from sipjax._methods.exchange.stopping import Best, better, is_due, reviewed, standing
 from sipjax._methods.exchange.trial import judge, try_step
 from sipjax._model.flat import flatten
 from sipjax._model.lifting import lift, lift_point
@@ -169,6 +170,24 @@ def test_a_later_cut_shows_a_violation_that_the_search_missed(level, violation):
     assert found.violation == pytest.approx(violation)
 
 
+@pytest.mark.parametrize(("clearance", "is_strict"), [(1e-13, False), (1e-5, True)])
+def test_a_peak_must_clear_the_tolerance_to_which_it_was_climbed(clearance, is_strict):
+    """The climb ends short of a kink's tip, which here lies above zero."""
+    tip = np.array([0.3137, 0.7211])
+    below = sip.ForAll(sip.Box([0, 0], [1, 1]), lambda x, t: -jnp.abs(t - tip).sum() - x[0])
+    plan = plan_of(sip.Problem(lambda x: x[0], [below]), 1)
+    tols, noises = np.full(plan.new_cuts, 1e-6), np.zeros(plan.new_cuts)
+
+    def seen_at(level):
+        return examine(plan, np.array([level]), np.True_, tols, noises, [(None, None)])[0]
+
+    shortfall = -seen_at(0.0).cuts.value[0]
+    assert 1e-12 < shortfall < 1e-6
+    point = seen_at(clearance - shortfall)
+    assert point.cuts.value[0] < 0
+    assert standing(plan, point, Scaling(np.ones(1), None), 1e-8).is_strict == is_strict
+
+
 def test_a_point_that_the_fine_grid_passed_is_better_than_a_lower_one_that_it_did_not():
     verified, lower = (
         Best(np.zeros(1), fun, -1.0, np.float64(0), None, np.bool_(fun == 2)) for fun in (2, 1)
@@ -223,6 +242,7 @@ def solve_example(name):
         pytest.param(lambda: sip.apps.fir(401, [0, 0.2, 0.21, 0.5], [1, 0]).result, id="a vertex"),
         pytest.param(lambda: solve_example("bank-ar1-10"), id="fewer peaks than variables"),
         pytest.param(lambda: solve_example("tfi3"), id="a curved objective"),
+        pytest.param(lambda: solve_example("7.2-8"), id="a point that is no peak at first"),
     ],
 )
 def test_newtons_method_on_the_peaks_needs_no_search_until_it_has_converged(monkeypatch, solve):

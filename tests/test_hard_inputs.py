@@ -179,6 +179,7 @@ def test_no_strictly_feasible_point(pin):
     assert result.success
     assert result.fun == pytest.approx(1, abs=1e-8)
     assert dense_violation(problem, result.x) <= 1e-8
+    assert result.stats.steps <= 20  # There are no multipliers to wait for.
 
 
 def watson_2(x, t):

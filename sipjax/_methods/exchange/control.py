@@ -39,8 +39,9 @@ _GOOD, _WIDEN, _NARROW = 0.3, 10.0, 0.25
 _REMOTE = 10.0
 """A null step's cut says little of the center if it misses it by this many predicted reductions."""
 
-_MARGIN_COST = 0.6
-"""The share of the target that goes to making the answer strictly feasible."""
+_MARGIN_COST = 0.3
+"""The share of the target that goes to making the answer strictly feasible. The margin is priced
+by the last step's multipliers, and this leaves room for them to triple."""
 
 _CRAMPED_STEPS, _TIGHTEN = 3, 1e-2
 """The margin is tightened each time that no point has room for it, and after so many in a row it

@@ -23,6 +23,9 @@ _START_POINTS, _LEAN_START_POINTS = 3, 2
 """For each peak. With fewer, the gridded problem often has the wrong active points. The second
 serves a large minimax problem, whose first step need only make the peaks alternate."""
 
+_SPARE_POINTS = 32
+"""They cost a small problem little, and its first QP finds the active points more often."""
+
 _SPARE_CUTS = 16
 """A small problem costs no more with these, and a kinked one needs them."""
 
@@ -54,6 +57,11 @@ class Part:
     def is_curved(self) -> bool:
         return self.family.program.shape == Shape.CURVED
 
+    @property
+    def has_curved_cuts(self) -> bool:
+        """Whether its cuts stand for points that are no peak, and grow stale as x moves."""
+        return self.is_curved and self.grid.dimension > 0
+
     @functools.cached_property
     def is_linear(self) -> bool:
         """Whether a cut at each t, or one on each side, is the whole of the function."""
@@ -83,7 +91,7 @@ class Plan:
             sides = 2 if kink is not None and kink.branches == 2 else 1
             part = Part(family, grid, tag, slice(start, start + grid.keep), sides, 0)
             each = _LEAN_START_POINTS if sides > 1 and flat.size > LARGE else _START_POINTS
-            share = -(-(each * flat.size + _SPARE_CUTS) * grid.keep // ends[-1])
+            share = -(-(each * flat.size + _SPARE_POINTS) * grid.keep // ends[-1])
             points = min(share, part.functions * grid.size(grid.fine))
             parts.append(dataclasses.replace(part, start_points=points))
             tag += part.functions

@@ -22,6 +22,7 @@ class Point(NamedTuple):
     """`cuts` has a cut at each peak, with this `noise`, and `bends` an entry for each part.
 
     `is_verified` says that the fine grids were searched, and that no cut hides a violation.
+    A peak may be higher than its cut by up to its `doubt`, to which it was climbed.
     """
 
     x: Array
@@ -30,6 +31,7 @@ class Point(NamedTuple):
     noise: Array
     bends: tuple[Bends, ...]
     is_verified: Array
+    doubt: Array
 
 
 class Fault(NamedTuple):
@@ -48,7 +50,7 @@ def examine(
     starts: Sequence[tuple[Peaks | None, Peaks | None]],
 ) -> tuple[Point, Fault]:
     """`tols` and `noises` have an entry for each slot, and `starts` seeds and suspects by part."""
-    groups, bends, is_verified = [], [], fine
+    groups, bends, doubts, is_verified = [], [], [], fine
     for part, (seeds, suspects) in zip(plan.parts, starts, strict=True):
         tol = xp.min(xp.where(tols[part.slots] > 0, tols[part.slots], np.inf))
         peaks = search(
@@ -68,6 +70,8 @@ def examine(
         if part.first_tag != plan.objective_tag:
             is_verified = is_verified & ~xp.any((peaks.values > tol) & (values <= 0))
         peaks = peaks._replace(values=values)
+        is_climbed = part.grid.is_searched and part.grid.dimension > 0
+        doubts.append(xp.full(part.grid.keep, xp.where(is_climbed & (tol < np.inf), tol, 0.0)))
         groups.append(make_cuts(plan, part, x, peaks, slopes))
         bends.append(bend._replace(factors=xp.where(bend.factors**2 < HUGE, bend.factors, 0.0)))
     cuts, fun = join(*groups), plan.flat.fun(x)
@@ -81,4 +85,6 @@ def examine(
     site = Site(xp.where(severity[worst] > 0, cuts.tag[worst], EMPTY), cuts.point[worst])
     fault = Fault(reasons[xp.where(xp.abs(fun) < HUGE, severity[worst], 2)], site)
     cuts = cuts.only(sound & (fault.reason == Reason.RUNNING))
-    return Point(x, fun, cuts, cuts.noise(x), tuple(bends), is_verified), fault
+    return Point(
+        x, fun, cuts, cuts.noise(x), tuple(bends), is_verified, xp.concatenate(doubts)
+    ), fault

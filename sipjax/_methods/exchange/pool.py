@@ -68,7 +68,7 @@ def update_pool(
     # A point that binds without being a peak, as on a level stretch of g, needs a fresh cut too.
     is_stale = is_serious & (left.multipliers > 0) & (left.firmness > 1) & (ratio[chosen] > 0)
     for part in plan.parts:
-        if part.is_curved and part.grid.dimension:
+        if part.has_curved_cuts:
             pool = xp.update_if(
                 xp.any(is_stale),
                 lambda part=part, pool=pool: remade(plan, part, pool, center.x, is_stale),

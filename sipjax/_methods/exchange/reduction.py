@@ -7,31 +7,30 @@ the pool alone, so it costs a small part of a step.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
-from ..._oracle import Peaks
+from ..._oracle import Peaks, tangents
 from ..._oracle.curvature import Bends, Summits, along_tracks, summits
-from ..._qp.interface import HUGE, QP
+from ..._qp.interface import QP
 from ..._run import xp
-from .control import Control
+from .control import NEAR
+from .cuts import nearest_peaks
 from .model import Curvature, Model, curvature_in_x, roots_of_peaks
 from .newton import solve_newton
 from .plan import Part, Plan
-from .point import Point
 from .pool import BINDING, Duals
+from .state import State
 from .subproblem import Posed, Proposal, pose_curvature, total_force
 
-_LOCAL = 0.5
-"""In units. At the end of a longer step, the peaks that bind may be others."""
-
-_CONTRACTION = 0.4
-"""Where the reduced problem is singular, Newton's steps only halve, and the multipliers blow up."""
+_CONTRACTION = 0.7
+"""Each step must be shorter than this share of the last, or the peaks are not the active set."""
 
 _CONVERGED = 0.1
 """In targets: a step that leaves less than this to gain has its peaks within their margins."""
 
 _MOST_ITERATIONS = 6
-"""Newton's method converges in fewer, unless the peaks are not the active set."""
+"""Newton's method converges in fewer, unless the reduced problem is singular."""
 
 
 class _Iterate(NamedTuple):
@@ -45,35 +44,25 @@ class _Iterate(NamedTuple):
     multipliers: Array
     length: Array
     remainder: Array
+    turns: Array
+    goes_on: Array
 
 
-def refined(
-    plan: Plan, center: Point, model: Model, control: Control, posed: Posed, step: Proposal
-) -> Proposal:
-    """A short Newton step, and then more of them for as long as each is shorter than the last."""
-    flat, scaling, forecast = plan.flat, model.scaling, step.forecast
-    norms, margins = posed.norms[: plan.new_cuts], posed.margins[: plan.new_cuts]
+def refined(plan: Plan, state: State, model: Model, posed: Posed, step: Proposal) -> Proposal:
+    """Newton's step, and then more of them for as long as they contract."""
+    center, control, forecast, units = (
+        state.center,
+        state.control,
+        step.forecast,
+        model.scaling.units,
+    )
 
-    def remainder(curving: Array, bends: Sequence[Bends], move: Array, multipliers: Array) -> Array:
-        """A light peak adds little curving, but it too must rise by less than its margin."""
-        rises = xp.concatenate([xp.sum((own.factors @ move) ** 2, axis=1) / 2 for own in bends])
-        binds = (multipliers[: len(norms)] > 0) & (margins > 0)
-        shares = xp.where(binds, rises / (norms * margins), 0.0)
-        return xp.maximum(curving, control.target * xp.max(shares))
-
-    def iterate(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
-        old, taken, _ = state
-        x = xp.clip(center.x + old.move, flat.lower, flat.upper)
+    def iterate(old: _Iterate) -> _Iterate:
+        x = xp.clip(center.x + old.move, plan.flat.lower, plan.flat.upper)
         pairs = list(zip(plan.parts, old.peaks, strict=True))
         tops = [summits(part.family, part.grid, x, peaks) for part, peaks in pairs]
-        qp = _reduced(plan, center, model, posed, old.move, tops)
-        bends = [top.bends for top in tops]
-        weights = xp.where(norms > 0, model.rate * old.multipliers[: len(norms)] / norms, 0.0)
-        shares = [weights[part.slots] for part in plan.parts]
-        curvature = Curvature(
-            curvature_in_x(plan, x, old.peaks, weights, scaling),
-            roots_of_peaks(bends, shares, scaling),
-        )
+        qp = _reduced(plan, state, model, posed, x, tops)
+        curvature = _curvature(plan, state, model, x, old.peaks, tops, unscaled(old.multipliers))
         violation = xp.max(xp.where(model.rows.is_constraint, -qp.limits, 0.0), initial=0.0)
         found, is_solved = solve_newton(
             qp,
@@ -84,22 +73,33 @@ def refined(
             plan.new_cuts if plan.is_minimax else 0,
             xp.where(plan.bound_rows, posed.margins, control.margin),
         )
-        z = scaling.along(found.x[: flat.size])
-        move = scaling.units * z
+        z = model.scaling.along(found.x[: x.size])
+        bends, length = [top.bends for top in tops], xp.linalg.norm(z)
+        left = remainder(curvature.along(z) / 2, bends, units * z, found.multipliers)
         new = _Iterate(
-            move=old.move + move,
+            move=x - center.x + units * z,
             peaks=[
-                _followed(*p, t.bends, move, t.offsets) for p, t in zip(pairs, tops, strict=True)
+                _followed(*pair, top.bends, units * z, top.offsets)
+                for pair, top in zip(pairs, tops, strict=True)
             ],
             multipliers=found.multipliers,
-            length=xp.linalg.norm(z),
-            remainder=remainder(curvature.along(z) / 2, bends, move, found.multipliers),
+            length=length,
+            remainder=left,
+            turns=old.turns + 1,
+            goes_on=(left > _CONVERGED * control.target) & (old.turns + 1 < _MOST_ITERATIONS),
         )
-        is_closing = is_solved & (new.length < xp.where(taken > 0, _CONTRACTION, 1.0) * old.length)
-        return xp.select(is_closing, new, old), taken + is_closing, is_closing & is_open(new)
+        # The step that came first may have been held short by the curvature of slack peaks.
+        is_closing = is_solved & (length < xp.where(old.turns > 0, _CONTRACTION, 1.0) * old.length)
+        return xp.select(is_closing, new, old._replace(goes_on=xp.array(False)))
 
-    def is_open(last: _Iterate) -> Array:
-        return last.remainder > _CONVERGED * control.target
+    def unscaled(multipliers: Array) -> Array:
+        return xp.where(posed.norms > 0, model.rate * multipliers / posed.norms, 0.0)
+
+    def remainder(curving: Array, bends: Sequence[Bends], move: Array, multipliers: Array) -> Array:
+        """A light peak adds little curving, but it too must rise by less than its margin."""
+        rises = xp.concatenate([xp.sum((own.factors @ move) ** 2, axis=1) / 2 for own in bends])
+        room = xp.where(multipliers > 0, posed.norms * posed.margins, 0.0)[: plan.new_cuts]
+        return xp.maximum(curving, control.target * xp.max(xp.where(room > 0, rises / room, 0.0)))
 
     peaks = [
         _followed(part, center.cuts[part.slots].peaks(part), bends, step.move)
@@ -107,42 +107,68 @@ def refined(
     ]
     multipliers = step.duals.multipliers * posed.norms / model.rate
     left = remainder(forecast.curving, center.bends, step.move, multipliers)
-    first = _Iterate(step.move, peaks, multipliers, forecast.length, left)
-    is_local = forecast.is_newton & (forecast.length < xp.minimum(_LOCAL, control.radius))
-    last, taken, _ = xp.while_loop(
-        lambda state: state[2] & (state[1] < _MOST_ITERATIONS),
-        iterate,
-        (first, xp.int32(0), is_local & is_open(first)),
-    )
+    goes_on = forecast.is_newton & (left > _CONVERGED * control.target)
+    goes_on &= forecast.length < xp.minimum(NEAR, control.radius)
+    first = _Iterate(step.move, peaks, multipliers, forecast.length, left, xp.int32(0), goes_on)
+    last = xp.while_loop(lambda last: last.goes_on, iterate, first)
 
-    multipliers = xp.where(posed.norms > 0, model.rate * last.multipliers / posed.norms, 0.0)
+    multipliers = unscaled(last.multipliers)
     firmness = xp.maximum(step.duals.firmness, BINDING * (multipliers > 0))
+    duals = xp.select(last.turns > 0, Duals(multipliers, firmness), step.duals)
     forecast = forecast._replace(
         force=total_force(model, multipliers),
-        length=xp.linalg.norm(last.move / scaling.units),
+        length=xp.linalg.norm(last.move / units),
         remainder=last.remainder,
     )
-    duals = xp.select(taken > 0, Duals(multipliers, firmness), step.duals)
-    return Proposal(last.move, duals, forecast, step.hessian, step.iterations + taken)
+    return Proposal(last.move, duals, forecast, step.hessian, step.iterations + last.turns)
 
 
 def _reduced(
-    plan: Plan, center: Point, model: Model, posed: Posed, move: Array, tops: Sequence[Summits]
+    plan: Plan, state: State, model: Model, posed: Posed, x: Array, tops: Sequence[Summits]
 ) -> QP:
-    """The step's QP as seen from the end of `move`, with the peaks' rows made anew there."""
-    qp, scaling, count, size = posed.qp, model.scaling, plan.new_cuts, plan.flat.size
-    heights = xp.concatenate([top.values + xp.sum(top.offsets**2, axis=1) / 2 for top in tops])
-    slopes = xp.concatenate(
-        [top.slopes + xp.sum(top.offsets[..., None] * top.bends.factors, axis=1) for top in tops]
-    )
-    norms, levels = posed.norms[:count], xp.where(plan.constraint_slots, 0.0, center.fun)
-    own = xp.where(norms > 0, (levels - heights) / norms - posed.margins[:count], HUGE)
-    directions = xp.where(norms[:, None] > 0, scaling.slopes(slopes) / norms[:, None], 0.0)
-    directions = xp.concatenate([directions, qp.rows[:count, size:]], axis=1)
-    z = xp.pad((move - model.restoration) / scaling.units, (0, len(qp.linear) - size))
-    return qp._replace(
-        rows=xp.concatenate([directions, qp.rows[count:]]),
-        limits=xp.concatenate([own, (qp.limits - qp.rows @ z)[count:]]),
+    """The step's QP as seen from `x`. The peaks' rows are made anew, and so are curved cuts."""
+    qp, scaling, center = posed.qp, model.scaling, state.center
+    z = (x - center.x - model.restoration) / scaling.units
+    rows, limits = xp.array(qp.rows), qp.limits - qp.rows[:, : x.size] @ z
+
+    def renew(start: int, is_wanted: Array | bool, heights: Array, slopes: Array) -> None:
+        nonlocal rows, limits
+        span = slice(start, start + len(heights))
+        norms, is_new = posed.norms[span], is_wanted & (posed.norms[span] > 0)
+        made = xp.concatenate([scaling.slopes(slopes) / norms[:, None], rows[span, x.size :]], 1)
+        rows = xp.with_window(rows, start, xp.where(is_new[:, None], made, rows[span]), 0)
+        slacks = xp.where(is_new, -heights / norms - posed.margins[span], limits[span])
+        limits = xp.with_window(limits, start, slacks, 0)
+
+    for part, top in zip(plan.parts, tops, strict=True):
+        level = center.fun if part.first_tag == plan.objective_tag else 0.0
+        heights = top.values + xp.sum(top.offsets**2, axis=1) / 2 - level
+        slopes = top.slopes + xp.sum(top.offsets[..., None] * top.bends.factors, axis=1)
+        renew(part.slots.start, True, heights, slopes)
+        if part.has_curved_cuts:
+            points = state.pool.peaks(part)
+            renew(plan.new_cuts, points.values == 0, *tangents(part.family, x, points))
+    return qp._replace(rows=rows, limits=limits)
+
+
+def _curvature(
+    plan: Plan,
+    state: State,
+    model: Model,
+    x: Array,
+    peaks: Sequence[Peaks],
+    tops: Sequence[Summits],
+    multipliers: Array,
+) -> Curvature:
+    """In x, a cut that is made anew curves as the nearest peak of its function does."""
+    weights, older = xp.split(multipliers[: plan.new_cuts + plan.old_cuts], [plan.new_cuts])
+    shares = [weights[part.slots] for part in plan.parts]
+    if any(part.has_curved_cuts for part in plan.parts):
+        nearest, apart = nearest_peaks(state.pool, state.center.cuts)
+        weights = weights + xp.scatter(len(weights), nearest, xp.where(apart < np.inf, older, 0.0))
+    return Curvature(
+        curvature_in_x(plan, x, peaks, weights, model.scaling),
+        roots_of_peaks([top.bends for top in tops], shares, model.scaling),
     )
 
 

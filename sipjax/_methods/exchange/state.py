@@ -89,17 +89,18 @@ def first_state(task: Task, max_steps: int, reason: Array) -> State:
     pool, no, zero, nan = start_cuts(plan, x0), xp.array(False), xp.int32(0), xp.array(np.nan)
     bends = tuple(no_bends(part.family, part.grid, size) for part in plan.parts)
     rows = xp.zeros(plan.new_cuts + plan.old_cuts + len(plan.bound_slopes))
+    slots = xp.zeros(plan.new_cuts)
     site = Site(tag=xp.array(float(EMPTY)), point=xp.zeros(plan.width))
     scaling = Scaling(1 + xp.abs(x0), xp.zeros(sum(part.functions for part in plan.parts)))
     if plan.flat.has_equalities:
         count = sum(h.program.size for h in plan.flat.equalities)
         scaling = scaling._replace(tangent=xp.eye(size), restore=xp.zeros((size, count)))
     return State(
-        center=Point(x0, nan, blank(plan.new_cuts, pool), xp.zeros(plan.new_cuts), bends, no),
+        center=Point(x0, nan, blank(plan.new_cuts, pool), slots, bends, no, slots),
         slope=xp.zeros(size),
         rate=xp.zeros(()),
         pool=pool,
-        weights=xp.zeros(plan.new_cuts),
+        weights=slots,
         scaling=scaling,
         proposal=Proposal(
             move=xp.zeros(size),

@@ -65,7 +65,7 @@ def propose(task: Task, state: State, outcome: Outcome) -> tuple[State, Model]:
     # 5. Take Newton's step on the active peaks, or else solve the whole QP.
     step, posed = solve_subproblem(plan, model, control, state.proposal, outcome.is_serious)
     # 6. Repeat Newton's step on those peaks as they move.
-    proposal = refined(plan, state.center, model, control, posed, step)
+    proposal = refined(plan, state, model, posed, step)
     return state._replace(proposal=proposal, kept=kept), model
 
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._model.status import Reason
 from ..._run import xp
-from .control import ROUNDING_SHARE, Control, Forecast
+from .control import MAX_FORCE, ROUNDING_SHARE, Control, Forecast
 from .cuts import EMPTY, EPS, ROUNDING, Cuts, Site
 from .plan import Plan
 from .point import Point
@@ -78,7 +78,7 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
     heights = xp.where(plan.constraint_slots & (cuts.tag != EMPTY), cuts.value, -np.inf)
     top = xp.argmax(heights)
     # Clearing the rounding error keeps x feasible for someone who evaluates g in another order.
-    is_strict = xp.max(heights + point.noise / 2) <= 0
+    is_strict = xp.max(heights + xp.maximum(point.noise / 2, point.doubt)) <= 0
     error, is_on, is_inconsistent = xp.maximum(heights[top], 0.0), xp.array(True), xp.array(False)
     if flat.equalities:
         rows, residual = xp.abs(equality_rows(flat)), xp.abs(flat.residual(x))
@@ -123,8 +123,8 @@ def is_due(
     below = xp.where(here.is_strict, 0.0, _DEGENERACY * forecast.excess)
     gap = xp.maximum(-forecast.excess, below) + 2 * forecast.curving
     is_ready = center.is_verified & (here.is_strict | is_excused) & (gap <= goal)
-    # At the tip of a cone the slopes never settle.
-    is_ready &= forecast.is_settled | has_waited(progress)
+    # The slopes never settle at the tip of a cone, or where no multipliers exist.
+    is_ready &= forecast.is_settled | has_waited(progress) | (forecast.force > MAX_FORCE)
     # The target is half of the gap that is due. The bound's own error may take the rest.
     goal = xp.maximum(goal, 2 * (1 - ROUNDING_SHARE) * control.target)
     return goal, is_ready, is_ready | ~is_patient
