@@ -26,12 +26,13 @@ class _Guess(NamedTuple):
 
 
 def solve_active_set(
-    qp: QP, weights: Array, length: Array, allowance: Array
+    qp: QP, weights: Array, length: Array, allowance: Array, may_retry: bool = True
 ) -> tuple[QPSolution, Array]:
     """The solution with the rows of positive weight held, and whether it is the QP's.
 
     That needs multipliers that are not negative, and no row broken by more than its `allowance`.
-    `length` is a guess at the size of the solution, and the rows have length one.
+    `length` is a guess at the size of the solution, and the rows have length one. If it
+    `may_retry`, a wrong guess is corrected.
     """
     count, size = qp.rows.shape
     hessian = length * qp.hessian
@@ -54,8 +55,9 @@ def solve_active_set(
         found = QPSolution(x, xp.scatter(count, chosen, own), old.solution.iterations + 1)
         return _correct(qp, old.weights, found, excess, chosen, xp.sum(is_held) == size)
 
+    most = _MAX_GUESSES if may_retry else 1
     last = xp.while_loop(
-        lambda guess: ~guess.is_solved & (guess.solution.iterations < _MAX_GUESSES),
+        lambda guess: ~guess.is_solved & (guess.solution.iterations < most),
         attempt,
         _Guess(weights, QPSolution.none(qp), xp.array(False)),
     )

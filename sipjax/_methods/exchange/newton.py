@@ -88,10 +88,11 @@ def solve_newton(
     guess: Duals,
     peaks: int,
     margins: Array,
+    may_retry: bool = True,
 ) -> tuple[QPSolution, Array]:
     """The step on the rows that bind in the `guess`, and whether it solves the QP.
 
-    `curving()` is the Hessian.
+    `curving()` is the Hessian. Unless it `may_retry`, it solves one linear system.
     """
     room = xp.maximum(model.violation, margins)
     in_z = np.arange(len(qp.linear)) < len(model.slope)
@@ -106,6 +107,7 @@ def solve_newton(
             weights,
             at_stake,
             excess * room,
+            may_retry,
         )
         # A step that only the diagonal's additions held back is not Newton's, and would crawl.
         held_back = (ridge * in_z + rounding_of(hessian)) @ found.x**2
@@ -131,7 +133,8 @@ def solve_newton(
 
     turn = xp.where(xp.sum(filled > 0) >= len(in_z), 0, 1)
     first = turn, QPSolution.none(qp), xp.array(False)
-    return xp.while_loop(lambda last: (last[0] < 2) & ~last[2], attempt, first)[1:]
+    end = 2 if may_retry else turn + 1
+    return xp.while_loop(lambda last: (last[0] < end) & ~last[2], attempt, first)[1:]
 
 
 def _interior(

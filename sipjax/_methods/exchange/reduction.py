@@ -4,6 +4,7 @@ This is the second phase of Hettich and Kortanek's method. An iteration needs no
 the pool alone, so it costs a small part of a step.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,9 +13,9 @@ from jax import Array
 
 from ..._oracle import Peaks, tangents
 from ..._oracle.curvature import Bends, Summits, along_tracks, summits
-from ..._qp.interface import QP
+from ..._qp.interface import LARGE, QP
 from ..._run import xp
-from .control import NEAR
+from .control import NEAR, Control
 from .cuts import nearest_peaks
 from .model import Curvature, Model, curvature_in_x, roots_of_peaks
 from .newton import solve_newton
@@ -50,77 +51,93 @@ class _Iterate(NamedTuple):
 
 def refined(plan: Plan, state: State, model: Model, posed: Posed, step: Proposal) -> Proposal:
     """Newton's step, and then more of them for as long as they contract."""
-    center, control, forecast, units = (
-        state.center,
-        state.control,
-        step.forecast,
-        model.scaling.units,
-    )
-
-    def iterate(old: _Iterate) -> _Iterate:
-        x = xp.clip(center.x + old.move, plan.flat.lower, plan.flat.upper)
-        pairs = list(zip(plan.parts, old.peaks, strict=True))
-        tops = [summits(part.family, part.grid, x, peaks) for part, peaks in pairs]
-        qp = _reduced(plan, state, model, posed, x, tops)
-        curvature = _curvature(plan, state, model, x, old.peaks, tops, unscaled(old.multipliers))
-        violation = xp.max(xp.where(model.rows.is_constraint, -qp.limits, 0.0), initial=0.0)
-        found, is_solved = solve_newton(
-            qp,
-            pose_curvature(plan, model, curvature, control).matrix,
-            model._replace(violation=violation),
-            control,
-            Duals(old.multipliers, BINDING * (old.multipliers > 0)),
-            plan.new_cuts if plan.is_minimax else 0,
-            xp.where(plan.bound_rows, posed.margins, control.margin),
-        )
-        z = model.scaling.along(found.x[: x.size])
-        bends, length = [top.bends for top in tops], xp.linalg.norm(z)
-        left = remainder(curvature.along(z) / 2, bends, units * z, found.multipliers)
-        new = _Iterate(
-            move=x - center.x + units * z,
-            peaks=[
-                _followed(*pair, top.bends, units * z, top.offsets)
-                for pair, top in zip(pairs, tops, strict=True)
-            ],
-            multipliers=found.multipliers,
-            length=length,
-            remainder=left,
-            turns=old.turns + 1,
-            goes_on=(left > _CONVERGED * control.target) & (old.turns + 1 < _MOST_ITERATIONS),
-        )
-        # The step that came first may have been held short by the curvature of slack peaks.
-        is_closing = is_solved & (length < xp.where(old.turns > 0, _CONTRACTION, 1.0) * old.length)
-        return xp.select(is_closing, new, old._replace(goes_on=xp.array(False)))
-
-    def unscaled(multipliers: Array) -> Array:
-        return xp.where(posed.norms > 0, model.rate * multipliers / posed.norms, 0.0)
-
-    def remainder(curving: Array, bends: Sequence[Bends], move: Array, multipliers: Array) -> Array:
-        """A light peak adds little curving, but it too must rise by less than its margin."""
-        rises = xp.concatenate([xp.sum((own.factors @ move) ** 2, axis=1) / 2 for own in bends])
-        room = xp.where(multipliers > 0, posed.norms * posed.margins, 0.0)[: plan.new_cuts]
-        return xp.maximum(curving, control.target * xp.max(xp.where(room > 0, rises / room, 0.0)))
-
+    center, control, forecast, duals = state.center, state.control, step.forecast, step.duals
+    used, is_whole = _rows_used(plan), True
+    qp = posed.qp._replace(rows=posed.qp.rows[used], limits=posed.qp.limits[used])
+    posed = Posed(qp, posed.curvature, posed.norms[used], posed.margins[used])
+    if plan.keeps_rows:
+        is_whole = ~xp.any(duals.multipliers[plan.new_cuts :][: plan.old_cuts] > 0)
     peaks = [
         _followed(part, center.cuts[part.slots].peaks(part), bends, step.move)
         for part, bends in zip(plan.parts, center.bends, strict=True)
     ]
-    multipliers = step.duals.multipliers * posed.norms / model.rate
-    left = remainder(forecast.curving, center.bends, step.move, multipliers)
-    goes_on = forecast.is_newton & (left > _CONVERGED * control.target)
+    weights = duals.multipliers[used] * posed.norms / model.rate
+    left = xp.maximum(forecast.curving, _rise(control, posed, center.bends, step.move, weights))
+    goes_on = forecast.is_newton & is_whole & (left > _CONVERGED * control.target)
     goes_on &= forecast.length < xp.minimum(NEAR, control.radius)
-    first = _Iterate(step.move, peaks, multipliers, forecast.length, left, xp.int32(0), goes_on)
-    last = xp.while_loop(lambda last: last.goes_on, iterate, first)
+    last = xp.while_loop(
+        lambda last: last.goes_on,
+        functools.partial(_iterate, plan, state, model, posed),
+        _Iterate(step.move, peaks, weights, forecast.length, left, xp.int32(0), goes_on),
+    )
 
-    multipliers = unscaled(last.multipliers)
-    firmness = xp.maximum(step.duals.firmness, BINDING * (multipliers > 0))
-    duals = xp.select(last.turns > 0, Duals(multipliers, firmness), step.duals)
+    multipliers = _unscaled(model, posed, last.multipliers)
+    if plan.keeps_rows:
+        multipliers = xp.scatter(len(duals.multipliers), used, multipliers)
+    firmness = xp.maximum(duals.firmness, BINDING * (multipliers > 0))
+    duals = xp.select(last.turns > 0, Duals(multipliers, firmness), duals)
     forecast = forecast._replace(
-        force=total_force(model, multipliers),
-        length=xp.linalg.norm(last.move / units),
+        force=total_force(model, duals.multipliers),
+        length=xp.linalg.norm(last.move / model.scaling.units),
         remainder=last.remainder,
     )
     return Proposal(last.move, duals, forecast, step.hessian, step.iterations + last.turns)
+
+
+def _rows_used(plan: Plan) -> np.ndarray | slice:
+    """A large pool is left out, since a copy of its rows costs more than they tell."""
+    is_used = (np.arange(len(plan.bound_rows)) < plan.new_cuts) | plan.bound_rows
+    return np.flatnonzero(is_used) if plan.keeps_rows else slice(None)
+
+
+def _iterate(plan: Plan, state: State, model: Model, posed: Posed, old: _Iterate) -> _Iterate:
+    control, scaling, used = state.control, model.scaling, _rows_used(plan)
+    x = xp.clip(state.center.x + old.move, plan.flat.lower, plan.flat.upper)
+    pairs = list(zip(plan.parts, old.peaks, strict=True))
+    tops = [summits(part.family, part.grid, x, peaks) for part, peaks in pairs]
+    qp, weights = _reduced(plan, state, model, posed, x, tops), old.multipliers
+    curvature = _curvature(plan, state, model, x, old.peaks, tops, _unscaled(model, posed, weights))
+    violation = xp.max(xp.where(model.rows.is_constraint[used], -qp.limits, 0.0), initial=0.0)
+    found, is_solved = solve_newton(
+        qp,
+        pose_curvature(plan, model, curvature, control).matrix,
+        model._replace(violation=violation),
+        control,
+        Duals(weights, BINDING * (weights > 0)),
+        plan.new_cuts if plan.is_minimax else 0,
+        xp.where(plan.bound_rows[used], posed.margins, control.margin),
+        may_retry=x.size <= LARGE,  # Past that, a few more systems cost as much as a step.
+    )
+    z = scaling.along(found.x[: x.size])
+    move, length, turns = scaling.units * z, xp.linalg.norm(z), old.turns + 1
+    rise = _rise(control, posed, [top.bends for top in tops], move, found.multipliers)
+    left = xp.maximum(curvature.along(z) / 2, rise)
+    peaks = [
+        _followed(*p, top.bends, move, top.offsets) for p, top in zip(pairs, tops, strict=True)
+    ]
+    goes_on = (left > _CONVERGED * control.target) & (turns < _MOST_ITERATIONS)
+    new = _Iterate(
+        x - state.center.x + move, peaks, found.multipliers, length, left, turns, goes_on
+    )
+    # The step that came first may have been held short by the curvature of slack peaks.
+    is_closing = is_solved & (length < xp.where(old.turns > 0, _CONTRACTION, 1.0) * old.length)
+    return xp.select(is_closing, new, old._replace(goes_on=xp.array(False)))
+
+
+def _unscaled(model: Model, posed: Posed, multipliers: Array) -> Array:
+    return xp.where(posed.norms > 0, model.rate * multipliers / posed.norms, 0.0)
+
+
+def _rise(
+    control: Control, posed: Posed, bends: Sequence[Bends], move: Array, multipliers: Array
+) -> Array:
+    """The most that a binding peak rises along `move`, with its margin counted as one target.
+
+    A light peak adds little curving, but it too must end within its margin.
+    """
+    rises = xp.concatenate([xp.sum((own.factors @ move) ** 2, axis=1) / 2 for own in bends])
+    room = xp.where(multipliers > 0, posed.norms * posed.margins, 0.0)[: len(rises)]
+    return control.target * xp.max(xp.where(room > 0, rises / room, 0.0))
 
 
 def _reduced(
