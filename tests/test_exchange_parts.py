@@ -304,15 +304,51 @@ def test_a_feasible_point_beside_its_bound_is_solved_whatever_the_forecast(monke
     assert float(result.fun) == pytest.approx((1 - slope + slope * np.log(slope)) / 2, abs=1e-8)
 
 
-@pytest.mark.parametrize("lags", [0, 3, 4])
-def test_a_step_that_was_made_for_a_bound_must_earn_its_place(monkeypatch, lags):
-    """Such a QP has no curvature, and its step may throw away a center that is all but solved."""
+def before_the_last_step(monkeypatch):
     seen = []
     monkeypatch.setattr(
         driver, "advance", lambda *given: seen.append(given) or step.advance(*given)
     )
     assert sip.solve(minimax(np.ones(5)), np.zeros(5), compile=False).success
-    task, old = seen[-1]
+    return seen[-1]
+
+
+def test_a_feasible_point_below_a_bound_refutes_it(monkeypatch):
+    task, old = before_the_last_step(monkeypatch)
+    new = step.advance(task, old._replace(progress=old.progress._replace(lower=np.float64(1.0))))
+    assert new.center.fun - 1e-8 < new.progress.lower <= new.center.fun
+
+
+@pytest.mark.parametrize(("gap", "lags"), [(0.0, 0), (1.0, 3)])
+def test_the_curvature_returns_once_the_bound_is_close(monkeypatch, gap, lags):
+    """Steps without it would never make the center feasible."""
+    task, old = before_the_last_step(monkeypatch)
+    state = step.advance(task, old)
+    monkeypatch.setattr(step, "lower_bound", lambda *_: np.float64(-np.inf))
+    state = state._replace(
+        control=state.control._replace(lags=np.float64(3)),
+        progress=state.progress._replace(lower=state.center.fun - gap),
+    )
+    seen = model.make_model(task.plan, state, state.control)[0]
+    assert step.conclude(task, state, seen, np.False_).control.lags == lags
+
+
+def test_the_curvature_returns_however_often_the_bound_falls_short(monkeypatch):
+    dampings = []
+
+    def no_bound(*given):
+        dampings.append(given[-1].damping)
+        return np.float64(-np.inf)
+
+    monkeypatch.setattr(step, "lower_bound", no_bound)
+    assert not sip.solve(minimax(np.ones(5)), np.zeros(5), compile=False).success
+    assert 1e-7 < min(dampings[-5:]) < max(dampings[-5:]) == 1
+
+
+@pytest.mark.parametrize("lags", [0, 3, 4])
+def test_a_step_that_was_made_for_a_bound_must_earn_its_place(monkeypatch, lags):
+    """Such a QP has little curvature, and its step may throw away a center all but solved."""
+    task, old = before_the_last_step(monkeypatch)
     forecast = old.proposal.forecast._replace(is_newton=np.False_, length=np.float64(0.1))
     wild = old.proposal._replace(move=np.array([0.1, 0, 0, 0, 0]), forecast=forecast)
     old = old._replace(proposal=wild, control=old.control._replace(lags=np.float64(lags)))

@@ -201,3 +201,11 @@ def test_unequal_gaps_put_a_huge_gain_in_the_wider(numtaps, bands, desired):
         design = fir(numtaps, bands, desired)
     np.testing.assert_allclose(ripples(design, bands, desired), design.error, rtol=1e-4)
     assert design.error < fir(numtaps, bands, desired, max_gain=100).error
+
+
+def test_a_far_best_fit_is_reached_in_a_few_long_steps():
+    bands = [0, 0.29, 0.301, 0.36, 0.402, 0.5]
+    with pytest.warns(UserWarning, match="max_gain"):
+        design = fir(201, bands, [0, 1, 0])
+    np.testing.assert_allclose(ripples(design, bands, [0, 1, 0]), design.error, rtol=1e-4)
+    assert design.result.stats.steps <= 12

@@ -24,9 +24,10 @@ def solve_last_draw(template, seed, draws):
     return data, sip.solve(template.problem(data), data["x0"], compile=False)
 
 
-def assert_last_draw_is_solved(template, seed, draws):
+def assert_last_draw_is_solved(template, seed, draws, most_steps=np.inf):
     data, result = solve_last_draw(template, seed, draws)
     assert result.success
+    assert result.stats.steps <= most_steps
     assert template.fault(data, np.asarray(result.x), result.fun, 1e-8) is None
     assert template.bound_fault(data, result.lower_bound) is None
 
@@ -94,6 +95,23 @@ def test_a_bound_at_a_tie_between_norms_in_the_objective():
     assert_last_draw_is_solved(Template("interval", 5, "none", "tie", True), [31, 17], 46)
 
 
+def test_curvature_beside_a_tie_does_not_block_the_bound():
+    assert_last_draw_is_solved(Template("interval", 5, "none", "tie", True), [42, 17], 13)
+
+
+def test_a_step_may_raise_the_merit_where_no_point_is_strictly_feasible():
+    pinned = Template("interval", 4, "square", "square", True, "pinned")
+    assert_last_draw_is_solved(pinned, [42, 19], 4, most_steps=60)
+
+
+def test_a_qp_does_not_start_from_the_multipliers_of_opposed_rows():
+    assert_last_draw_is_solved(TEMPLATES[6], [42, 18], 19, most_steps=25)
+
+
+def test_rows_that_give_way_show_a_lack_of_strictly_feasible_points():
+    assert_last_draw_is_solved(TEMPLATES[6], [49, 18], 4, most_steps=25)
+
+
 def test_newton_steps_on_a_linear_problem_do_not_cycle():
     assert_last_draw_is_solved(Template("interval", 2, "none", "none", False), [2, 0], 3)
 
@@ -128,7 +146,7 @@ def test_a_peak_that_the_coarse_grid_missed_does_not_narrow_the_trust_region():
     assert_last_draw_is_solved(Template("ball", 4, "none", "exp", False), [11, 11], 24)
 
 
-def test_a_bound_that_falls_short_is_tried_in_new_units():
+def test_a_bound_that_falls_short_is_tried_in_a_wider_region():
     assert_last_draw_is_solved(TEMPLATES[3], [41, 2], 36)
 
 
@@ -150,7 +168,7 @@ def test_an_inexact_qp_is_not_taken_for_a_lack_of_strictly_feasible_points():
     assert_last_draw_is_solved(Template("box", 5, "square", "abs", True), [43, 10], 57)
 
 
-@pytest.mark.parametrize(("seed", "draws"), [(42, 227), (42, 75), (8, 190)])
+@pytest.mark.parametrize(("seed", "draws"), [(42, 227), (42, 75), (8, 190), (8, 229), (8, 605)])
 def test_no_long_step_is_taken_over_a_level_face(seed, draws):
     assert_last_draw_is_solved(TEMPLATES[3], [seed, 2], draws)
 

@@ -50,6 +50,9 @@ is 0. Accuracy and curvature are tightened alike each time that a lower bound fa
 MOST_TIGHTENED = 3
 """Accuracy is tightened this often at most, which brings it down to rounding."""
 
+_TRIES = MOST_TIGHTENED + 2
+"""After so many bounds the tightening starts over. With no curvature the center could not move."""
+
 
 class Forecast(NamedTuple):
     """What a subproblem expects of its step, of this `length`.
@@ -82,8 +85,7 @@ class Control(NamedTuple):
 
     It aims `margin` inside each constraint. `target` is the gap to reach, on an objective of this
     `scale`, and `accuracy` is that of peaks and QPs. `damping` is the weight of the curvature in
-    x. `lags` counts the lower bounds that fell short since the last descent. `is_free` is the last
-    outcome's.
+    x. `lags` counts the lower bounds that fell short in a row. `is_free` is the last outcome's.
     """
 
     radius: Array
@@ -147,7 +149,7 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
 
     # A bound falls short if peaks are too rough, or the region too narrow. Or else, beside a kink,
     # curvature overstates the function and blocks the step.
-    lags = xp.where(outcome.is_descent, 0, old.lags + old.is_lagging)
+    lags = xp.where(outcome.is_descent, 0, (old.lags + old.is_lagging) % _TRIES)
     return Control(
         radius=xp.where(old.is_lagging, xp.maximum(_WIDEN * outcome.radius, 1.0), outcome.radius),
         expected=xp.where(state.started, xp.abs(outcome.predicted), state.rate) + target,

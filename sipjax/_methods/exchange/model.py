@@ -26,9 +26,6 @@ _LEAST_WEIGHT = 10.0
 """In targets, shared among the peaks: what it costs to move one by as much as it has room. Where
 the objective is level, steps would otherwise break peaks of no weight as fast as they mend them."""
 
-_NOISY = 1e-2
-"""In targets. At ten times this, rounding error begins to hold up the solve."""
-
 _TOUCHING = 1e-3
 """In units: a start this close to a peak, and violating none by more, is taken for a warm one."""
 
@@ -57,13 +54,9 @@ class Curvature(NamedTuple):
         return z @ self.dense @ z + xp.sum((self.roots @ z) ** 2)
 
 
-def rounding_of(hessian: Array) -> Array:
-    """Added to the diagonal, this keeps the matrix positive in any coordinates."""
-    return len(hessian) * ROUNDING * xp.diag(hessian)
-
-
 def _raised(hessian: Array) -> Array:
-    return xp.plus_diagonal(hessian, rounding_of(hessian))
+    """By its rounding error, which keeps the matrix positive in any coordinates."""
+    return xp.plus_diagonal(hessian, len(hessian) * ROUNDING * xp.diag(hessian))
 
 
 class Model(NamedTuple):
@@ -73,8 +66,7 @@ class Model(NamedTuple):
     The Hessian is `in_x`, and `of_peaks` are the roots of what the peaks add by moving. `rate` is
     about how much the objective changes over one unit.
     `violation` is the center's distance, in units, from its farthest row and from the equalities.
-    `is_touched` marks the peaks and bounds that a warm start lies on. Where the objective is
-    level, an interior method's z keeps near `anchor`.
+    `is_touched` marks the peaks and bounds that a warm start lies on.
     """
 
     rows: Rows
@@ -87,7 +79,6 @@ class Model(NamedTuple):
     violation: Array
     scaling: Scaling
     is_touched: Any = False
-    anchor: Any = 0.0
 
     @property
     def hessian(self) -> Array:
@@ -127,10 +118,6 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         is_adrift = ~state.proposal.forecast.is_newton | (state.progress.idle_steps > 0)
         share = is_adrift * _LEAST_WEIGHT * control.target / plan.new_cuts
         weights = xp.maximum(weights, xp.where(room > 0, share / room, 0.0))
-    # Far out on a level face, the way back to x = 0 is what lowers the rounding error.
-    # That pull is left out while a bound falls short, since it would blur the multipliers.
-    is_remote = (state.proposal.forecast.rounding > _NOISY * control.target) & (control.lags == 0)
-    anchor = (is_remote & plan.is_linear & (not plan.is_haar)) * -center.x / scaling.units
     slope = state.slope if plan.objective_tag is None else xp.zeros(size)
     model = Model(
         rows=rows,
@@ -143,7 +130,6 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         violation=violation,
         scaling=scaling,
         is_touched=is_touched,
-        anchor=scaling.along(anchor),
     )
     return model, kept
 

@@ -14,7 +14,7 @@ from ..._run import xp
 from .bound import REACH
 from .control import FREEDOM, MAX_FORCE, Control
 from .cuts import EPS
-from .model import Curvature, Model, rounding_of
+from .model import Curvature, Model
 from .pool import Duals
 from .scaling import gram_factor, is_well_posed
 
@@ -38,8 +38,8 @@ _FIRST_SLACK, _STALE = 0.3, 1e-4
 """Its first slacks are this share of the distance to go. The last step's reduction may overstate
 that, so a violation replaces it, down to the second share."""
 
-SOFTNESS = 0.02
-"""The share of the margin by which a row may give way, and of the way to a bound that is left."""
+_SOFTNESS = 0.02
+"""The share of the margin by which a row may give way."""
 
 
 def solve_qp(
@@ -102,17 +102,8 @@ def solve_newton(
     weights = xp.where(guess.firmness > 1, guess.multipliers, 0.0)
 
     def solve(hessian: Array, weights: Array, excess: Any) -> tuple[QPSolution, Array]:
-        found, is_solved = solve_active_set(
-            qp._replace(hessian=xp.plus_diagonal(hessian, ridge * in_z)),
-            weights,
-            at_stake,
-            excess * room,
-            may_retry,
-        )
-        # A step that only the diagonal's additions held back is not Newton's, and would crawl.
-        held_back = (ridge * in_z + rounding_of(hessian)) @ found.x**2
-        gain = xp.abs(qp.linear @ found.x) + at_stake
-        return found, is_solved & (held_back < _NEWTON_EXCESS * gain)
+        held = qp._replace(hessian=xp.plus_diagonal(hessian, ridge * in_z))
+        return solve_active_set(held, weights, at_stake, excess * room, may_retry)
 
     if not peaks or model.scaling.tangent is not None:
         return solve(curving(), weights, _NEWTON_EXCESS)
@@ -173,17 +164,15 @@ def _interior(
         )
         qp = qp._replace(linear=linear, limits=limits)
 
-    anchor = xp.pad(model.anchor + np.zeros(size), (0, len(origin) - size)) - origin
-
     def whiten() -> tuple[QP, Array, Array, Array]:
         basis = xp.solve_lower(factor, np.eye(len(factor))).T
         whitened = QP(curvature.matrix(basis), qp.linear @ basis, qp.rows @ basis, qp.limits)
-        return whitened, basis, basis[:size].T @ basis[:size], anchor @ factor
+        return whitened, basis, basis[:size].T @ basis[:size], -origin @ factor
 
-    unchanged = qp, np.eye(len(factor)), np.diag(np.arange(len(factor)) < size) * 1.0, anchor
+    unchanged = qp, np.eye(len(factor)), np.diag(np.arange(len(factor)) < size) * 1.0, -origin
     posed, basis, metric, anchor = xp.update_if(~is_well_posed(factor), whiten, unchanged)
     # With no margin, a steep row must hold to rounding, however loose the objective's target is.
-    give = SOFTNESS * xp.where(control.margin > 0, control.margin, EPS)
+    give = _SOFTNESS * xp.where(control.margin > 0, control.margin, EPS)
     found = solve_interior(
         posed,
         QPSolution(xp.zeros(len(factor)), xp.minimum(guess.multipliers, _FIRST_FORCE), xp.int32(0)),

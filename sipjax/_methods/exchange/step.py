@@ -6,7 +6,7 @@ from jax import Array
 from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
-from .control import MOST_TIGHTENED, RESCALE_EVERY, SMALLEST_SCALE, Outcome, adapt, penalty
+from .control import RESCALE_EVERY, SMALLEST_SCALE, Outcome, adapt, penalty
 from .cuts import EPS, join
 from .model import Model, make_model
 from .point import Fault, Point
@@ -27,9 +27,6 @@ from .stopping import (
 )
 from .subproblem import Proposal, solve_subproblem
 from .trial import SLOW_STEPS, START_SHIFTS, TRUSTED_STEPS, try_step
-
-_RATE_MEMORY = 1e-3
-"""A gradient that vanishes says nothing of scale, so the rate falls no faster than this."""
 
 _LAST_GAP = 3.0
 """In targets: with less than this left to gain, the next point is likely the last."""
@@ -83,9 +80,7 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
         scaling = task.rules.scale(plan, center.x, scale, slope, cuts, old.scaling.units)
         return scaling, xp.full_like(old.memory, np.nan)
 
-    # If a bound still falls short at full accuracy, the units are at fault.
-    is_stale = old.control.lags > MOST_TIGHTENED
-    is_stale |= (old.steps % RESCALE_EVERY == RESCALE_EVERY - 1) & ~old.control.is_free
+    is_stale = (old.steps % RESCALE_EVERY == RESCALE_EVERY - 1) & ~old.control.is_free
     memory = xp.where(is_serious, xp.concatenate([old.memory[:1], old.memory[:-1]]), old.memory)
     is_rescaled = is_serious & (~old.started | is_stale)
     scaling, memory = xp.update_if(is_rescaled, rescale, (old.scaling, memory))
@@ -97,7 +92,7 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
         (pool, guess, weights), is_same = spare_pool(plan, pool, *change, is_trusted)
         stays = xp.stack([~is_rescaled, is_same & ~is_rescaled])
         kept = kept._replace(is_current=kept.is_current & stays)
-    rate = xp.maximum(xp.linalg.norm(slope * scaling.units), _RATE_MEMORY * old.rate)
+    rate = xp.linalg.norm(slope * scaling.units)
     rate = xp.where(xp.any(slope != 0), rate, xp.where(old.started, old.rate, 1.0))
     first = old.progress._replace(first_rate=rate, first_size=1 + xp.abs(center.fun) + rate)
     return old._replace(
@@ -130,6 +125,8 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     is_proved = center.is_verified & here.is_strict & has_waited(state.progress)
     is_proved &= 2 * forecast.curving - forecast.excess <= _ROUGHEST_GAP * goal
     is_optimal = (is_ready | is_proved) & (xp.abs(center.fun - lower) <= goal)
+    # Once the bound is there, only feasibility is missing, and that needs the curvature back.
+    lags = xp.where(center.fun - lower <= goal, 0, control.lags)
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.remainder, xp.abs(reduction))
     is_near = left <= _LAST_GAP * control.target
@@ -145,7 +142,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     )
     record = xp.stack([center.fun, here.violation])[None]
     return state._replace(
-        control=control._replace(is_lagging=is_ready & ~is_optimal),
+        control=control._replace(is_lagging=is_ready & ~is_optimal, lags=lags),
         memory=xp.concatenate([xp.stack([center.fun, model.violation])[None], state.memory[1:]]),
         progress=progress,
         best=xp.select(is_final | better(best, known), best, known),

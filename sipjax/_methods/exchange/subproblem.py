@@ -10,7 +10,7 @@ from ..._run import xp
 from .control import MAX_FORCE, MAX_MARGIN, Control, Forecast
 from .cuts import EPS
 from .model import Curvature, Model
-from .newton import SOFTNESS, solve_qp
+from .newton import solve_qp
 from .plan import Plan
 from .pool import BINDING, Duals
 
@@ -26,9 +26,6 @@ the second. More than that is no lack of room, but a contradiction."""
 
 _OPPOSED_FORCE = 10.0
 """Rows that lack room push against each other. With less force, an inexact QP let them give way."""
-
-_BARE_EVERY = 4
-"""Bounds that fall short. An LP comes last, since one with few active rows may be unbounded."""
 
 _SETTLED = 1e-5
 """Multipliers and derivatives need a last step that changes the slopes by less than this share."""
@@ -60,10 +57,6 @@ def solve_subproblem(
     plan: Plan, model: Model, control: Control, last: Proposal, is_serious: Array
 ) -> tuple[Proposal, Posed]:
     """`last.duals` guess the active set. After a null step, that guess is known to be wrong."""
-    if plan.is_linear:
-        # Without curvature or a trust region, the multipliers are a lower bound as they stand.
-        bare = control._replace(damping=xp.zeros(()), radius=xp.array(np.inf), expected=model.rate)
-        control = xp.select(control.lags % _BARE_EVERY == _BARE_EVERY - 1, bare, control)
     # If curvature grew with the multipliers of contradictory rows, they would never cancel.
     excess = xp.where(model.violation > MAX_MARGIN, last.forecast.force / MAX_FORCE, 1.0)
     share = 1 / xp.maximum(excess, 1.0)
@@ -128,11 +121,6 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
     noise = _NOISE_MARGIN * rows.noise * inverse
     margins = xp.where(control.margin > 0, xp.maximum(control.margin, noise), -noise)
     margins = xp.where(rows.is_constraint, margins, 0.0)
-    if plan.is_curved:
-        # A function may be steep at a bound, or undefined, so steps go only most of the way.
-        margins = xp.where(
-            plan.bound_rows, xp.maximum(xp.minimum(SOFTNESS * slacks, margins), 0.0), margins
-        )
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
     curvature = pose_curvature(plan, model, curvature, control)
     return Posed(QP(curvature.dense, linear, rows.directions, limits), curvature, norms, margins)
