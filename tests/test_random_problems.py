@@ -127,6 +127,7 @@ def test_two_peaks_in_one_coarse_cell_do_not_look_like_an_unbounded_problem():
 
 def test_the_bound_gathers_its_weights_on_the_peaks_where_many_points_are_optimal():
     assert_last_draw_is_solved(TEMPLATES[3], [6, 2], 1)
+    assert_last_draw_is_solved(TEMPLATES[3], [6, 2], 11, most_steps=20)
 
 
 def test_the_tip_of_a_small_cone_excuses_no_slope():

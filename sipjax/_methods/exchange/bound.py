@@ -186,15 +186,12 @@ def _from_multipliers(
         left, before = (xp.linalg.norm(each.residual) for each in (new, old))
         return new._replace(is_closing=left < _PROGRESS * before)
 
-    # Where the best corner of the bounds is optimal, the constraints need no weight at all.
-    value = model.cost if plan.objective_tag is None else newest.values
-    alone = xp.fmax(bound_from(value, of_objective, xp.abs(of_objective)), -np.inf)
     weights = xp.concatenate([multipliers[chosen], light])
     still = _Shift(xp.zeros(x.size), [xp.zeros(each.spans.shape) for each in bends])
     return xp.while_loop(
         lambda last: (last.best < center.fun - gap) & last.is_closing,
         correct,
-        evaluate(weights, still, first, alone),
+        evaluate(weights, still, first, xp.array(-np.inf)),
     ).best
 
 

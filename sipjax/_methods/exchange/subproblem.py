@@ -84,15 +84,11 @@ def solve_subproblem(
 
 def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Duals, Array]:
     """The last duals for the rows as posed, and whether they are worth a Newton step."""
-    is_added = model.is_touched
-    has_guess = (last.iterations > 0) | xp.any(
-        (is_added & model.rows.is_constraint)[: plan.new_cuts]
-    )
-    if plan.objective_tag is not None and plan.parts[-1].is_curved:
-        # The curvature is that at the center, and would lead an older cut of the objective astray.
-        is_added = is_added | (np.arange(len(posed.norms)) == plan.new_cuts - 1)
+    is_touched = model.is_touched
+    is_warm = xp.any((is_touched & model.rows.is_constraint)[: plan.new_cuts])
     multipliers = last.duals.multipliers * posed.norms / model.rate
-    return Duals(multipliers + EPS * is_added, last.duals.firmness + BINDING * is_added), has_guess
+    guess = Duals(multipliers + EPS * is_touched, last.duals.firmness + BINDING * is_touched)
+    return guess, (last.iterations > 0) | is_warm
 
 
 def pose_curvature(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Curvature:
