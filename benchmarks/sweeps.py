@@ -9,7 +9,7 @@ import numpy as np
 import sipjax as sip
 
 from .linear import START_POINTS, bank
-from .measure import header, ms, row, timed, warm_seconds
+from .measure import header, in_turn, ms, row, timed, warm_seconds
 from .rivals import fastest, highs_exchange
 from .scale import peak_megabytes
 
@@ -35,7 +35,7 @@ def main():
         figures = f"{seconds:.2f}", ms(seconds / count), f"{stored:.0f}", f"{peak_megabytes():.0f}"
         row(count, result.success.sum(), *figures)
 
-    ours, values = warm_seconds(functools.partial(sweep, 1024)) / 1024, sweep(1024).fun
+    values = sweep(1024).fun
     models = [bank(rho ** np.arange(2 * N)) for rho in np.linspace(0.5, 0.95, 1024)]
 
     def loop(every, *settings):
@@ -46,7 +46,8 @@ def main():
         return np.abs(found / values[::64] - 1).max() <= 1e-8
 
     best = fastest(loop, 64, START_POINTS, is_accurate, lambda run: timed(run)[0])
-    theirs = timed(functools.partial(loop, 1, *best.args[1:]))[0] / 1024
+    runs = functools.partial(sweep, 1024), functools.partial(loop, 1, *best.args[1:])
+    ours, theirs = in_turn(*(lambda run=run: timed(run)[0] / 1024 for run in runs))
     print(f"\nCompiling took {first:.1f} s. A solve takes {ms(ours)} ms on all cores, and")
     print(f"{ms(theirs)} ms in the HiGHS loop on one: {theirs / ours:.1f} times faster.")
 
