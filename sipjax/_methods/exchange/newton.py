@@ -51,20 +51,17 @@ def solve_qp(
     is_good: Array,
     force: Array,
     peaks: int = 0,
-    margins: Array | None = None,
 ) -> tuple[QPSolution, Array]:
     """The solution, and whether Newton's step gave it. That is tried if the guess `is_good`.
 
     `curvature` stands for the QP's Hessian. For a linear minimax problem, `peaks` says how many of
-    the first rows are the center's. `margins` are those of the rows, where they are not all the
-    control's.
+    the first rows are the center's.
     """
-    margins = control.margin if margins is None else margins
     # A vertex needs no Hessian, and most steps of a minimax problem are to one.
     hessian = curvature.matrix if peaks else functools.partial(xp.asarray, curvature.matrix())
 
     def newton() -> tuple[QPSolution, Array]:
-        return solve_newton(qp, hessian, model, control, guess, peaks, margins)
+        return solve_newton(qp, hessian, model, control, guess, peaks)
 
     def interior() -> QPSolution:
         whole = qp._replace(hessian=hessian())
@@ -87,14 +84,13 @@ def solve_newton(
     control: Control,
     guess: Duals,
     peaks: int,
-    margins: Array,
     may_retry: bool = True,
 ) -> tuple[QPSolution, Array]:
     """The step on the rows that bind in the `guess`, and whether it solves the QP.
 
     `curving()` is the Hessian. Unless it `may_retry`, it solves one linear system.
     """
-    room = xp.maximum(model.violation, margins)
+    room = xp.maximum(model.violation, control.margin)
     in_z = np.arange(len(qp.linear)) < len(model.slope)
     at_stake = xp.sum(guess.multipliers) * model.violation + control.target / model.rate
     # Where the objective is level, this keeps the step from following rounding errors.

@@ -54,14 +54,14 @@ def refined(plan: Plan, state: State, model: Model, posed: Posed, step: Proposal
     center, control, forecast, duals = state.center, state.control, step.forecast, step.duals
     used, is_whole = _rows_used(plan), True
     qp = posed.qp._replace(rows=posed.qp.rows[used], limits=posed.qp.limits[used])
-    posed = Posed(qp, posed.curvature, posed.norms[used], posed.margins[used])
+    posed = posed._replace(qp=qp, norms=posed.norms[used], margins=posed.margins[used])
     if plan.keeps_rows:
         is_whole = ~xp.any(duals.multipliers[plan.new_cuts :][: plan.old_cuts] > 0)
     peaks = [
         _followed(part, center.cuts[part.slots].peaks(part), bends, step.move)
         for part, bends in zip(plan.parts, center.bends, strict=True)
     ]
-    weights = duals.multipliers[used] * posed.norms / model.rate
+    weights = posed.scaled(duals.multipliers[used])
     left = xp.maximum(forecast.curving, _rise(control, posed, center.bends, step.move, weights))
     goes_on = forecast.is_newton & is_whole & (left > _CONVERGED * control.target)
     goes_on &= forecast.length < xp.minimum(NEAR, control.radius)
@@ -71,7 +71,7 @@ def refined(plan: Plan, state: State, model: Model, posed: Posed, step: Proposal
         _Iterate(step.move, peaks, weights, forecast.length, left, xp.int32(0), goes_on),
     )
 
-    multipliers = _unscaled(model, posed, last.multipliers)
+    multipliers = posed.unscaled(last.multipliers)
     if plan.keeps_rows:
         multipliers = xp.scatter(len(duals.multipliers), used, multipliers)
     firmness = xp.maximum(duals.firmness, BINDING * (multipliers > 0))
@@ -86,8 +86,9 @@ def refined(plan: Plan, state: State, model: Model, posed: Posed, step: Proposal
 
 def _rows_used(plan: Plan) -> np.ndarray | slice:
     """A large pool is left out, since a copy of its rows costs more than they tell."""
-    is_used = (np.arange(len(plan.bound_rows)) < plan.new_cuts) | plan.bound_rows
-    return np.flatnonzero(is_used) if plan.keeps_rows else slice(None)
+    if not plan.keeps_rows:
+        return slice(None)
+    return np.append(np.arange(plan.new_cuts), np.flatnonzero(plan.bound_rows))
 
 
 def _iterate(plan: Plan, state: State, model: Model, posed: Posed, old: _Iterate) -> _Iterate:
@@ -96,7 +97,7 @@ def _iterate(plan: Plan, state: State, model: Model, posed: Posed, old: _Iterate
     pairs = list(zip(plan.parts, old.peaks, strict=True))
     tops = [summits(part.family, part.grid, x, peaks) for part, peaks in pairs]
     qp, weights = _reduced(plan, state, model, posed, x, tops), old.multipliers
-    curvature = _curvature(plan, state, model, x, old.peaks, tops, _unscaled(model, posed, weights))
+    curvature = _curvature(plan, state, model, x, old.peaks, tops, posed.unscaled(weights))
     violation = xp.max(xp.where(model.rows.is_constraint[used], -qp.limits, 0.0), initial=0.0)
     found, is_solved = solve_newton(
         qp,
@@ -105,7 +106,6 @@ def _iterate(plan: Plan, state: State, model: Model, posed: Posed, old: _Iterate
         control,
         Duals(weights, BINDING * (weights > 0)),
         plan.new_cuts if plan.is_minimax else 0,
-        xp.where(plan.bound_rows[used], posed.margins, control.margin),
         may_retry=x.size <= LARGE,  # Past that, a few more systems cost as much as a step.
     )
     z = scaling.along(found.x[: x.size])
@@ -122,10 +122,6 @@ def _iterate(plan: Plan, state: State, model: Model, posed: Posed, old: _Iterate
     # The step that came first may have been held short by the curvature of slack peaks.
     is_closing = is_solved & (length < xp.where(old.turns > 0, _CONTRACTION, 1.0) * old.length)
     return xp.select(is_closing, new, old._replace(goes_on=xp.array(False)))
-
-
-def _unscaled(model: Model, posed: Posed, multipliers: Array) -> Array:
-    return xp.where(posed.norms > 0, model.rate * multipliers / posed.norms, 0.0)
 
 
 def _rise(

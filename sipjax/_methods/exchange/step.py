@@ -93,7 +93,7 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
         stays = xp.stack([~is_rescaled, is_same & ~is_rescaled])
         kept = kept._replace(is_current=kept.is_current & stays)
     rate = xp.linalg.norm(slope * scaling.units)
-    rate = xp.where(xp.any(slope != 0), rate, xp.where(old.started, old.rate, 1.0))
+    rate = xp.where(rate > 0, rate, xp.where(old.started, old.rate, 1.0))
     first = old.progress._replace(first_rate=rate, first_size=1 + xp.abs(center.fun) + rate)
     return old._replace(
         center=center,

@@ -50,7 +50,15 @@ class Posed(NamedTuple):
     qp: QP
     curvature: Curvature
     norms: Array
+    rate: Array
     margins: Array
+
+    def scaled(self, multipliers: Array) -> Array:
+        """From the model's rows to the QP's."""
+        return multipliers * self.norms / self.rate
+
+    def unscaled(self, multipliers: Array) -> Array:
+        return xp.where(self.norms > 0, self.rate * multipliers / self.norms, 0.0)
 
 
 def solve_subproblem(
@@ -66,18 +74,8 @@ def solve_subproblem(
     guess, has_guess = _guess(plan, model, posed, last)
     is_good = is_serious & has_guess & (control.lags == 0)
     peaks = plan.new_cuts if plan.is_minimax else 0
-    # A bound may have no margin to give, and a step that is clipped to it leaves the equalities.
-    margins = xp.where(plan.bound_rows, posed.margins, control.margin)
     found, is_newton = solve_qp(
-        posed.qp,
-        posed.curvature,
-        model,
-        control,
-        guess,
-        is_good,
-        last.forecast.force,
-        peaks,
-        margins,
+        posed.qp, posed.curvature, model, control, guess, is_good, last.forecast.force, peaks
     )
     return read(plan, model, control, posed, found, curvature, is_newton), posed
 
@@ -86,7 +84,7 @@ def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Dual
     """The last duals for the rows as posed, and whether they are worth a Newton step."""
     is_touched = model.is_touched
     is_warm = xp.any((is_touched & model.rows.is_constraint)[: plan.new_cuts])
-    multipliers = last.duals.multipliers * posed.norms / model.rate
+    multipliers = posed.scaled(last.duals.multipliers)
     guess = Duals(multipliers + EPS * is_touched, last.duals.firmness + BINDING * is_touched)
     return guess, (last.iterations > 0) | is_warm
 
@@ -119,7 +117,8 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
     margins = xp.where(rows.is_constraint, margins, 0.0)
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
     curvature = pose_curvature(plan, model, curvature, control)
-    return Posed(QP(curvature.dense, linear, rows.directions, limits), curvature, norms, margins)
+    qp = QP(curvature.dense, linear, rows.directions, limits)
+    return Posed(qp, curvature, norms, model.rate, margins)
 
 
 def total_force(model: Model, multipliers: Array) -> Array:
@@ -136,11 +135,11 @@ def read(
     is_newton: Array,
 ) -> Proposal:
     """The step in the problem's own terms, and what its multipliers show."""
-    rows, (qp, _, norms, margins), size = model.rows, posed, plan.flat.size
+    rows, (qp, _, norms, _, margins), size = model.rows, posed, plan.flat.size
     z, advances = model.scaling.along(found.x[:size]), qp.rows @ found.x
     slacks = qp.limits - advances
     duals = xp.where((norms > 0) & (found.multipliers < HUGE), found.multipliers, 0.0)
-    multipliers = xp.where(norms > 0, model.rate * duals / norms, 0.0)
+    multipliers = posed.unscaled(duals)
     change = model.cost + model.slope @ z
     if plan.objective_tag is not None:
         change = xp.max(xp.where(rows.is_objective, rows.values + rows.changes(z), -np.inf))

@@ -61,7 +61,7 @@ def solve_elastic(plan: Plan, elastic: Elastic, guess: Duals, is_good: Array) ->
     gives = xp.where(posed.norms > 0, elastic.scales / posed.norms, 0.0)
     lengths = xp.hypot(1.0, gives)
     whole, violation = _extended(qp, size, gives, lengths, price, control.radius)
-    known = guess.multipliers * posed.norms / model.rate
+    known = posed.scaled(guess.multipliers)
     # What the cuts do not pay of the price holds the violation at zero.
     rest = xp.maximum(price - known @ gives, 0.0)[None]
     extended = Duals(
