@@ -50,7 +50,9 @@ def planted_qp():
 @pytest.mark.parametrize(("held", "systems"), [([0, 1, 2], 1), ([0, 1], 2), ([0, 1, 2, 7], 2)])
 def test_newtons_step_corrects_one_wrong_row(held, systems):
     qp, x, multipliers = planted_qp()
-    found, is_solved = solve_active_set(qp, 1.0 * np.isin(np.arange(30), held), 1.0, 1e-12)
+    found, is_solved = solve_active_set(
+        qp, 1.0 * np.isin(np.arange(30), held), 1.0, lambda _: 1e-12
+    )
     assert is_solved
     assert found.iterations == systems
     np.testing.assert_allclose(found.x, x, atol=1e-12)
@@ -72,7 +74,7 @@ def test_a_vertex_exchanges_one_row_to_reach_the_levelled_error(size, left_out):
     weights = 1.0 * (limits < 0)
     weights[sides[np.argsort(sides % (size + 1))][left_out]] = 0.5
     qp = QP(np.zeros((size, size)), np.eye(size)[-1], rows / lengths[:, None], limits / lengths)
-    found, is_solved = solve_active_set(qp, weights, 1.0, 1e-12)
+    found, is_solved = solve_active_set(qp, weights, 1.0, lambda _: 1e-12)
     assert is_solved
     assert found.iterations > 1
     assert found.x[-1] == pytest.approx(best.fun, rel=1e-8)
@@ -80,7 +82,7 @@ def test_a_vertex_exchanges_one_row_to_reach_the_levelled_error(size, left_out):
 
 def test_newtons_step_declines_contradictory_rows():
     qp = QP(np.eye(2), np.zeros(2), np.array([[1.0, 0], [-1, 0]]), -np.ones(2))
-    assert not solve_active_set(qp, np.array([1.0, 0]), 1.0, 1e-12)[1]
+    assert not solve_active_set(qp, np.array([1.0, 0]), 1.0, lambda _: 1e-12)[1]
 
 
 def test_the_start_has_both_sides_of_an_abs_at_each_point():

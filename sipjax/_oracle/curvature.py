@@ -1,6 +1,7 @@
 """How a smooth peak moves with x, which curves its height by g_xt (-g_tt)^-1 g_tx."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,10 @@ _SPANS = np.array([1e-3, 3e-5, 1e-6])
 
 _KINK_PLAY = 1e-2
 """A kink's place is uncertain by rounding. It may slide by the square of this share of a span."""
+
+_FLANK = 0.25
+"""The flank of a smooth peak may curve the wrong way, so it gets this share of the top's curvature
+at least. Without any, Newton's step would run off along the slope that moves the peak."""
 
 
 class Bends(NamedTuple):
@@ -50,10 +55,15 @@ class Summits(NamedTuple):
     offsets: Array
 
 
-def summits(family: Family, grid: Grid, x: Array, peaks: Peaks) -> Summits:
-    """At each peak's point, where its climb may not have evaluated g."""
+def summits(
+    family: Family, grid: Grid, x: Array, peaks: Peaks, known: Bends | None = None
+) -> Summits:
+    """At each peak's point, where its climb may not have evaluated g.
+
+    Peaks that were followed here have `known` bends, from where a search found them.
+    """
     if isinstance(family.example_set, Interval):
-        return _on_interval(family, grid, x, peaks)
+        return _on_interval(family, grid, x, peaks, known)
     values, slopes = tangents(family, x, peaks)
     if grid.dimension and grid.is_searched:
         s = locate(family, peaks.member, peaks.points)
@@ -71,6 +81,16 @@ def no_bends(family: Family, grid: Grid, variables: int) -> Bends:
     """Zeros, shaped as the bends of a search."""
     rows = grid.keep, math.prod(family.example_set.shape) if grid.dimension else 0
     return Bends(xp.zeros((*rows, variables)), xp.zeros(rows), xp.zeros((*rows, rows[1])))
+
+
+def rise_over(shifts: Array) -> Array:
+    """How much higher each top is than the point that lies these shifts from it."""
+    return xp.sum(shifts**2, axis=1) / 2
+
+
+def rises_along(bends: Sequence[Bends], move: Array) -> Array:
+    """How far each peak of these families rises above its cut as x makes this `move`."""
+    return xp.concatenate([rise_over(own.factors @ move) for own in bends])
 
 
 def along_tracks(family: Family, peaks: Peaks, bends: Bends, shifts: Array) -> Array:
@@ -91,7 +111,9 @@ def _moved_in_region(family: Family, peaks: Peaks, steps: Array) -> Array:
     return jax.vmap(moved)(peaks.member, peaks.points, steps)
 
 
-def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> Summits:
+def _on_interval(
+    family: Family, grid: Grid, x: Array, peaks: Peaks, known: Bends | None
+) -> Summits:
     """Differences in t cost no more than derivatives, and make nothing of a kink or an end."""
     interval, t = family.sets(peaks.member), peaks.points
     below, above = t - interval.lo, interval.hi - t
@@ -104,9 +126,12 @@ def _on_interval(family: Family, grid: Grid, x: Array, peaks: Peaks) -> Summits:
     # Halfway out, a parabola has fallen by a quarter and a kink by half.
     tilt = values[2] - values[0]
     misfit = 8 * (values[1] + tilt / 4 - drop / 8 - values[3])
-    # A top that is not close by must lie where the cubic term has changed the curvature by little.
-    is_top = (drop > noise) & ((xp.abs(tilt) < 10 * drop) | (xp.abs(tilt * misfit) < drop**2))
-    share = xp.where(xp.abs(misfit) < 0.3 * drop, 1.0, -_KINK_PLAY)
+    is_top, is_smooth = xp.abs(tilt) < 10 * drop, xp.abs(misfit) < 0.3 * drop
+    if known is not None:
+        was_smooth, track = known.spans[:, 0] > 0, known.tracks[:, 0, 0]
+        drop = xp.where(was_smooth, xp.maximum(drop, _FLANK * (spacing / track) ** 2), drop)
+        is_top, is_smooth = is_top | was_smooth, is_smooth | was_smooth
+    is_top, share = is_top & (drop > noise), xp.where(is_smooth, 1.0, -_KINK_PLAY)
     span = xp.where(is_top, share * xp.sqrt(drop), 0.0)[:, None]
     weight = xp.where(is_top, share / xp.sqrt(drop), 0.0)[:, None]
     factors = weight * (slopes[2] - slopes[0]) / 2

@@ -1,5 +1,6 @@
 """Solve a QP by one linear system, given a good guess of the rows that bind."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,11 +27,15 @@ class _Guess(NamedTuple):
 
 
 def solve_active_set(
-    qp: QP, weights: Array, length: Array, allowance: Array, may_retry: bool = True
+    qp: QP,
+    weights: Array,
+    length: Array,
+    allowance: Callable[[Array], Array],
+    may_retry: bool = True,
 ) -> tuple[QPSolution, Array]:
     """The solution with the rows of positive weight held, and whether it is the QP's.
 
-    That needs multipliers that are not negative, and no row broken by more than its `allowance`.
+    That needs multipliers that are not negative, and no row broken by more than its `allowance(x)`.
     `length` is a guess at the size of the solution, and the rows have length one. If it
     `may_retry`, a wrong guess is corrected.
     """
@@ -51,7 +56,7 @@ def solve_active_set(
 
         step, own = xp.split(_by_shape(is_held, size, at_vertex, anywhere, 2 * size), [size])
         x = length * step
-        excess = qp.rows @ x - qp.limits - allowance - 4 * _EPS * xp.sqrt(x @ x)
+        excess = qp.rows @ x - qp.limits - allowance(x) - 4 * _EPS * xp.sqrt(x @ x)
         found = QPSolution(x, xp.scatter(count, chosen, own), old.solution.iterations + 1)
         return _correct(qp, old.weights, found, excess, chosen, xp.sum(is_held) == size)
 

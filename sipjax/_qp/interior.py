@@ -18,8 +18,12 @@ _MAX_ITERATIONS = 60
 _TO_BOUNDARY = 0.99, 0.9999
 """The least and the most of the way to the boundary that a step goes."""
 
-_AMBITION = 4.0
-"""The corrector aims this many times as far as the predictor got, if that is short of the end."""
+_SECOND_ORDER = 2.0
+"""The predictor's second-order term is trusted this many times as far as the predictor got."""
+
+_NEARLY_LINEAR = 1e-3
+"""Of the gap. With less curvature along a step, its primal and dual parts get their own lengths.
+With more, that would leave a dual residual."""
 
 _STRONGEST_PULL = 1e6
 """The gap of contradictory rows grows with their multipliers. A pull that grew with it would keep
@@ -63,8 +67,9 @@ def solve_interior(
 
     Of the start, only the multipliers are used. `scale` is a guess at the distance from x = 0 to
     the solution, and `prior` at the chance that a row binds. With `relative_tol`, it is enough
-    that the gap is that share of the value, and small enough to tell which rows bind. With
-    `metric`, an unbounded set of solutions does not draw x much further than 1 from `anchor`.
+    that the residuals shrink to that share, and that the gap is that share of the value and small
+    enough to tell which rows bind. With `metric`, an unbounded set of solutions does not draw x
+    much further than 1 from `anchor`.
     The gap includes what the multipliers' error could cost over the distance `reach`.
     """
     hessian, linear, rows, limits = qp
@@ -90,30 +95,31 @@ def solve_interior(
         normal = curvature + times.gram(is_used * y * damping)
         factor = xp.cholesky(xp.plus_diagonal(normal, old.inflation * xp.diag(normal)))
 
-        def newton(change: Array, share: Array | float) -> tuple[Array, Array, Array, Array]:
-            """The step that changes s * y by `change`, and removes this share of the residuals.
+        def newton(change: Array) -> tuple[Array, Array, Array, Array]:
+            """The step that changes s * y by `change`, and removes the residuals.
 
-            The last entry is the inverse of its longest length.
+            The last entry has the inverses of its longest primal and dual lengths.
             """
-            removed = share * primal
-            push = damping * (y * removed + change)
-            dx = xp.solve_factored(factor, -share * dual - times.left(push))
+            push = damping * (y * primal + change)
+            dx = xp.solve_factored(factor, -dual - times.left(push))
             moved = times.right(dx)
             dy = push + y * damping * moved
-            ds = softness * dy - removed - moved
-            return dx, ds, dy, xp.max(xp.maximum(-ds / s, -dy / y))
+            ds = softness * dy - primal - moved
+            return dx, ds, dy, xp.max(xp.stack([-ds / s, -dy / y]), axis=1)
 
-        _, ds, dy, blocking = newton(-s * y, 1.0)
-        length = 1 / xp.maximum(blocking, 1.0)
+        _, ds, dy, blocking = newton(-s * y)
+        length = 1 / xp.maximum(xp.max(blocking), 1.0)
         centering = (1 - length) ** 2 * xp.sqrt(1 - length)
-        # Rows that contradict each other block every step that aims at the whole residual.
-        share = xp.minimum(1.0, _AMBITION * length)
-        dx, ds, dy, blocking = newton(centering * gap / count - s * y - share * ds * dy, share)
-        length = 1 / xp.maximum(blocking / xp.clip(1 - centering, *_TO_BOUNDARY), 1.0)
-        moved, remaining = (x + length * dx, s + length * ds, y + length * dy), 1 - share * length
-        new = _Iterate(*moved, old.remaining * remaining, old.inflation, old.iterations + 1)
+        second_order = xp.minimum(1.0, _SECOND_ORDER * length) * ds * dy
+        dx, ds, dy, blocking = newton(centering * gap / count - s * y - second_order)
+        lengths = 1 / xp.maximum(blocking / xp.clip(1 - centering, *_TO_BOUNDARY), 1.0)
+        is_linear = dx @ hessian @ dx <= _NEARLY_LINEAR * gap
+        lengths = xp.where(is_linear, lengths, xp.min(lengths))
+        moved = x + lengths[0] * dx, s + lengths[0] * ds, y + lengths[1] * dy
+        remaining = old.remaining * (1 - xp.min(lengths))
+        new = _Iterate(*moved, remaining, old.inflation, old.iterations + 1)
         failed = old._replace(inflation=_REINFLATION * old.inflation, iterations=new.iterations)
-        return xp.select(xp.isfinite(blocking), new, failed)
+        return xp.select(xp.isfinite(xp.max(blocking)), new, failed)
 
     def is_open(it: _Iterate) -> Array:
         gap = it.slacks @ it.multipliers + it.remaining * (scale + reach + xp.sqrt(it.x @ it.x))
@@ -124,6 +130,7 @@ def solve_interior(
         )
         can_go_on = (it.iterations < _MAX_ITERATIONS) & (it.inflation < 1)
         is_outside = it.remaining * (scale + violation) > allowance
+        is_outside |= it.remaining > xp.maximum(tol, relative_tol)
         return ((gap > xp.maximum(tol, relative_tol * value)) | is_outside) & can_go_on
 
     last = xp.while_loop(is_open, step, first)

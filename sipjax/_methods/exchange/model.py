@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._oracle import Peaks
-from ..._oracle.curvature import Bends
+from ..._oracle.curvature import Bends, rises_along
 from ..._oracle.evaluation import hessian
 from ..._qp.interface import HUGE
 from ..._run import xp
@@ -66,7 +66,7 @@ class Model(NamedTuple):
     The Hessian is `in_x`, and `of_peaks` are the roots of what the peaks add by moving. `rate` is
     about how much the objective changes over one unit.
     `violation` is the center's distance, in units, from its farthest row and from the equalities.
-    `is_touched` marks the peaks and bounds that a warm start lies on.
+    `is_touched` marks the peaks and bounds that a warm start lies on, and `bends` are the center's.
     """
 
     rows: Rows
@@ -79,6 +79,15 @@ class Model(NamedTuple):
     violation: Array
     scaling: Scaling
     is_touched: Any = False
+    bends: Sequence[Bends] = ()
+
+    def rise(self, z: Array, weights: Array) -> Array:
+        """In units: the most that a peak with weight rises above its cut by moving."""
+        if not self.bends:
+            return xp.zeros(())
+        rises = rises_along(self.bends, self.scaling.units * z[: len(self.slope)])
+        norms = xp.where(weights[: len(rises)] > 0, self.rows.norms[: len(rises)], 0.0)
+        return xp.max(xp.where(norms > 0, rises / norms, 0.0))
 
     @property
     def hessian(self) -> Array:
@@ -105,17 +114,16 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
     shared = state.rate / rows.norms[: plan.new_cuts] / xp.sum(touches)
     weights = xp.where(touches, shared, state.weights)
     in_x = xp.zeros((size, size))
+    # While Newton's method makes progress, the weights are right, and more would slow it.
+    is_adrift = ~state.proposal.forecast.is_newton | (state.progress.idle_steps > 0)
     if plan.is_curved:
         room = (xp.abs(rows.values) + rows.norms)[: plan.new_cuts]
-        least = xp.where(
-            room > 0, _FORESIGHT * xp.minimum(control.expected, state.rate) / room, 0.0
-        )
+        share = is_adrift * _FORESIGHT * xp.minimum(control.expected, state.rate)
+        least = xp.where(room > 0, share / room, 0.0)
         peaks = [center.cuts[part.slots].peaks(part) for part in plan.parts]
         in_x = curvature_in_x(plan, center.x, peaks, xp.maximum(weights, least), scaling)
     if plan.is_linear and not plan.is_haar:
         room = (xp.abs(rows.values) + (distance + control.margin) * rows.norms)[: plan.new_cuts]
-        # While Newton's method makes progress, the weights are right, and more would slow it.
-        is_adrift = ~state.proposal.forecast.is_newton | (state.progress.idle_steps > 0)
         share = is_adrift * _LEAST_WEIGHT * control.target / plan.new_cuts
         weights = xp.maximum(weights, xp.where(room > 0, share / room, 0.0))
     slope = state.slope if plan.objective_tag is None else xp.zeros(size)
@@ -130,6 +138,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         violation=violation,
         scaling=scaling,
         is_touched=is_touched,
+        bends=center.bends,
     )
     return model, kept
 

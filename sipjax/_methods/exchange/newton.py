@@ -1,9 +1,5 @@
 """Solve one step's QP: by Newton's method if its active set is known, or else from the interior."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 from jax import Array
 
@@ -22,11 +18,9 @@ _INEXACT, _FIRST_INEXACT = 1e-2, 0.15
 """A QP is solved to this share of the reduction that it predicts. The first of a minimax problem
 need only make the peaks alternate."""
 
-_NEWTON_EXCESS = 0.3
-"""A Newton step may break an older cut by this share of the violation that it removes."""
-
-_REMEZ_EXCESS = 30.0
-"""The same at a vertex of peaks. Its value is a lower bound, and rises however rough the step."""
+_LEAST_EXCESS, _MOST_EXCESS = 0.3, 30.0
+"""A Newton step may break a row by the first share of the violation that it removes. A peak that
+moves also rises, which the next iteration mends, so older cuts get up to the second share more."""
 
 _DRIFT = 3.0
 """In units: how far a step may wander where the objective is level."""
@@ -50,25 +44,22 @@ def solve_qp(
     guess: Duals,
     is_good: Array,
     force: Array,
-    peaks: int = 0,
+    is_minimax: bool = False,
 ) -> tuple[QPSolution, Array]:
     """The solution, and whether Newton's step gave it. That is tried if the guess `is_good`.
 
-    `curvature` stands for the QP's Hessian. For a linear minimax problem, `peaks` says how many of
-    the first rows are the center's.
+    `curvature` stands for the QP's Hessian.
     """
-    # A vertex needs no Hessian, and most steps of a minimax problem are to one.
-    hessian = curvature.matrix if peaks else functools.partial(xp.asarray, curvature.matrix())
-
-    def newton() -> tuple[QPSolution, Array]:
-        return solve_newton(qp, hessian, model, control, guess, peaks)
-
-    def interior() -> QPSolution:
-        whole = qp._replace(hessian=hessian())
-        return _interior(whole, curvature, model, control, guess, force, peaks > 0)
-
-    tried, is_newton = xp.update_if(is_good, newton, (QPSolution.none(qp), xp.array(False)))
-    found = xp.update_if(~is_newton, interior, tried)
+    tried, is_newton = xp.update_if(
+        is_good,
+        lambda: solve_newton(qp, curvature, model, control, guess, is_minimax),
+        (QPSolution.none(qp), xp.array(False)),
+    )
+    found = xp.update_if(
+        ~is_newton,
+        lambda: _interior(qp, curvature, model, control, guess, force, is_minimax),
+        tried,
+    )
     iterations = found.iterations + xp.where(is_newton, 0, tried.iterations)
     return found._replace(iterations=iterations), is_newton
 
@@ -79,49 +70,35 @@ def _drift(control: Control) -> Array:
 
 def solve_newton(
     qp: QP,
-    curving: Callable[[], Array],
+    curvature: Curvature,
     model: Model,
     control: Control,
     guess: Duals,
-    peaks: int,
+    is_minimax: bool,
     may_retry: bool = True,
 ) -> tuple[QPSolution, Array]:
     """The step on the rows that bind in the `guess`, and whether it solves the QP.
 
-    `curving()` is the Hessian. Unless it `may_retry`, it solves one linear system.
+    Unless it `may_retry`, it solves one linear system.
     """
-    room = xp.maximum(model.violation, control.margin)
-    in_z = np.arange(len(qp.linear)) < len(model.slope)
+    weights, size = xp.where(guess.firmness > 1, guess.multipliers, 0.0), len(model.slope)
     at_stake = xp.sum(guess.multipliers) * model.violation + control.target / model.rate
+    # Most steps of a minimax problem are to a vertex, as in Remez's method. Curvature cannot move
+    # a vertex, only spoil its multipliers.
+    may_be_vertex = is_minimax and model.scaling.tangent is None
+    is_curved = xp.sum(weights > 0) < size if may_be_vertex else True
+    hessian = xp.either(is_curved, curvature.matrix, lambda: xp.zeros(qp.hessian.shape))
     # Where the objective is level, this keeps the step from following rounding errors.
-    ridge = _INEXACT * at_stake / _drift(control) ** 2
-    weights = xp.where(guess.firmness > 1, guess.multipliers, 0.0)
+    ridge = _INEXACT * at_stake / _drift(control) ** 2 * (np.arange(len(hessian)) < size)
+    room = xp.maximum(model.violation, control.margin)
+    is_older = np.arange(len(weights)) >= sum(len(own.spans) for own in model.bends)
 
-    def solve(hessian: Array, weights: Array, excess: Any) -> tuple[QPSolution, Array]:
-        held = qp._replace(hessian=xp.plus_diagonal(hessian, ridge * in_z))
-        return solve_active_set(held, weights, at_stake, excess * room, may_retry)
+    def allowance(z: Array) -> Array:
+        for_rise = xp.minimum(2 * model.rise(z, weights), _MOST_EXCESS * room)
+        return _LEAST_EXCESS * room + is_older * for_rise
 
-    if not peaks or model.scaling.tangent is not None:
-        return solve(curving(), weights, _NEWTON_EXCESS)
-
-    # An inexact QP cannot tell that a light peak binds. So if the peaks make up a vertex, all are
-    # held first, as in Remez's method. Curvature cannot move a vertex, only spoil its multipliers.
-    is_peak = (np.arange(len(weights)) < peaks) & (qp.limits < HUGE)
-    least = xp.min(xp.where(weights > 0, weights, 1.0))
-    filled = xp.where(is_peak & (weights == 0), least, weights)
-    at_vertex = filled, xp.where(is_peak, _NEWTON_EXCESS, _REMEZ_EXCESS)
-    as_guessed = weights, xp.full(len(weights), _NEWTON_EXCESS)
-
-    def attempt(last: tuple[Array, QPSolution, Array]) -> tuple[Array, QPSolution, Array]:
-        hessian = xp.update_if(last[0] > 0, curving, xp.zeros(qp.hessian.shape))
-        found, is_solved = solve(hessian, *xp.select(last[0] == 0, at_vertex, as_guessed))
-        found = found._replace(iterations=last[1].iterations + found.iterations)
-        return last[0] + 1, found, is_solved
-
-    turn = xp.where(xp.sum(filled > 0) >= len(in_z), 0, 1)
-    first = turn, QPSolution.none(qp), xp.array(False)
-    end = 2 if may_retry else turn + 1
-    return xp.while_loop(lambda last: (last[0] < end) & ~last[2], attempt, first)[1:]
+    held = qp._replace(hessian=xp.plus_diagonal(hessian, ridge))
+    return solve_active_set(held, weights, at_stake, allowance, may_retry)
 
 
 def _interior(
@@ -138,6 +115,7 @@ def _interior(
     If it `may_fit`, a first QP starts from the least-squares fit of its rows, as a minimax problem
     classically does.
     """
+    qp = qp._replace(hessian=curvature.matrix())
     size, count, violation = len(model.slope), len(qp.limits), model.violation
     is_used, is_first = qp.limits < HUGE, ~xp.any(guess.multipliers > EPS)
     scale = _FIRST_SLACK * xp.maximum(violation, control.expected / model.rate)

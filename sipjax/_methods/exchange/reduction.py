@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from ..._oracle import Peaks, tangents
-from ..._oracle.curvature import Bends, Summits, along_tracks, summits
+from ..._oracle.curvature import Bends, Summits, along_tracks, rise_over, rises_along, summits
 from ..._qp.interface import LARGE, QP
 from ..._run import xp
 from .control import NEAR, Control
-from .cuts import nearest_peaks
+from .cuts import lengths_of, nearest_peaks
 from .model import Curvature, Model, curvature_in_x, roots_of_peaks
 from .newton import solve_newton
 from .plan import Part, Plan
@@ -37,12 +37,14 @@ _MOST_ITERATIONS = 6
 class _Iterate(NamedTuple):
     """x has made this `move`, of which the last step had this `length`, and the `peaks` followed.
 
-    `multipliers` are those of the rows as posed, and `remainder` is as in a Forecast.
+    `multipliers` are those of the rows as made anew, and `forces` would push as hard on the rows
+    as posed. `remainder` is as in a Forecast.
     """
 
     move: Array
     peaks: list[Peaks]
     multipliers: Array
+    forces: Array
     length: Array
     remainder: Array
     turns: Array
@@ -68,10 +70,10 @@ def refined(plan: Plan, state: State, model: Model, posed: Posed, step: Proposal
     last = xp.while_loop(
         lambda last: last.goes_on,
         functools.partial(_iterate, plan, state, model, posed),
-        _Iterate(step.move, peaks, weights, forecast.length, left, xp.int32(0), goes_on),
+        _Iterate(step.move, peaks, weights, weights, forecast.length, left, xp.int32(0), goes_on),
     )
 
-    multipliers = posed.unscaled(last.multipliers)
+    multipliers = posed.unscaled(last.forces)
     if plan.keeps_rows:
         multipliers = xp.scatter(len(duals.multipliers), used, multipliers)
     firmness = xp.maximum(duals.firmness, BINDING * (multipliers > 0))
@@ -95,17 +97,21 @@ def _iterate(plan: Plan, state: State, model: Model, posed: Posed, old: _Iterate
     control, scaling, used = state.control, model.scaling, _rows_used(plan)
     x = xp.clip(state.center.x + old.move, plan.flat.lower, plan.flat.upper)
     pairs = list(zip(plan.parts, old.peaks, strict=True))
-    tops = [summits(part.family, part.grid, x, peaks) for part, peaks in pairs]
-    qp, weights = _reduced(plan, state, model, posed, x, tops), old.multipliers
-    curvature = _curvature(plan, state, model, x, old.peaks, tops, posed.unscaled(weights))
+    tops = [
+        summits(part.family, part.grid, x, peaks, known)
+        for (part, peaks), known in zip(pairs, state.center.bends, strict=True)
+    ]
+    weights, multipliers = old.multipliers, posed.unscaled(old.multipliers)
+    qp = _reduced(plan, state, posed, x, model.restoration, tops, multipliers)
+    curvature = _curvature(plan, state, model, x, old.peaks, tops, multipliers)
     violation = xp.max(xp.where(model.rows.is_constraint[used], -qp.limits, 0.0), initial=0.0)
     found, is_solved = solve_newton(
         qp,
-        pose_curvature(plan, model, curvature, control).matrix,
+        pose_curvature(plan, model, curvature, control),
         model._replace(violation=violation),
         control,
         Duals(weights, BINDING * (weights > 0)),
-        plan.new_cuts if plan.is_minimax else 0,
+        plan.is_minimax,
         may_retry=x.size <= LARGE,  # Past that, a few more systems cost as much as a step.
     )
     z = scaling.along(found.x[: x.size])
@@ -116,8 +122,9 @@ def _iterate(plan: Plan, state: State, model: Model, posed: Posed, old: _Iterate
         _followed(*p, top.bends, move, top.offsets) for p, top in zip(pairs, tops, strict=True)
     ]
     goes_on = (left > _CONVERGED * control.target) & (turns < _MOST_ITERATIONS)
+    forces = found.multipliers * lengths_of(qp.rows)
     new = _Iterate(
-        x - state.center.x + move, peaks, found.multipliers, length, left, turns, goes_on
+        x - state.center.x + move, peaks, found.multipliers, forces, length, left, turns, goes_on
     )
     # The step that came first may have been held short by the curvature of slack peaks.
     is_closing = is_solved & (length < xp.where(old.turns > 0, _CONTRACTION, 1.0) * old.length)
@@ -131,17 +138,27 @@ def _rise(
 
     A light peak adds little curving, but it too must end within its margin.
     """
-    rises = xp.concatenate([xp.sum((own.factors @ move) ** 2, axis=1) / 2 for own in bends])
+    rises = rises_along(bends, move)
     room = xp.where(multipliers > 0, posed.norms * posed.margins, 0.0)[: len(rises)]
     return control.target * xp.max(xp.where(room > 0, rises / room, 0.0))
 
 
 def _reduced(
-    plan: Plan, state: State, model: Model, posed: Posed, x: Array, tops: Sequence[Summits]
+    plan: Plan,
+    state: State,
+    posed: Posed,
+    x: Array,
+    restoration: Array,
+    tops: Sequence[Summits],
+    multipliers: Array,
 ) -> QP:
-    """The step's QP as seen from `x`. The peaks' rows are made anew, and so are curved cuts."""
-    qp, scaling, center = posed.qp, model.scaling, state.center
-    z = (x - center.x - model.restoration) / scaling.units
+    """The step's QP as seen from `x`. The peaks' rows are made anew, and so are curved cuts.
+
+    A row has the slope at the point that was followed, which the multipliers have placed better
+    than x has placed the top. The way from there to the top tilts the objective.
+    """
+    qp, scaling, center, tilt = posed.qp, state.scaling, state.center, xp.zeros(x.size)
+    z = (x - center.x - restoration) / scaling.units
     rows, limits = xp.array(qp.rows), qp.limits - qp.rows[:, : x.size] @ z
 
     def renew(start: int, is_wanted: Array | bool, heights: Array, slopes: Array) -> None:
@@ -155,13 +172,14 @@ def _reduced(
 
     for part, top in zip(plan.parts, tops, strict=True):
         level = center.fun if part.first_tag == plan.objective_tag else 0.0
-        heights = top.values + xp.sum(top.offsets**2, axis=1) / 2 - level
-        slopes = top.slopes + xp.sum(top.offsets[..., None] * top.bends.factors, axis=1)
-        renew(part.slots.start, True, heights, slopes)
+        renew(part.slots.start, True, top.values + rise_over(top.offsets) - level, top.slopes)
+        pulls = multipliers[part.slots, None] * top.offsets
+        tilt = tilt + pulls.ravel() @ top.bends.factors.reshape(-1, x.size)
         if part.has_curved_cuts:
             points = state.pool.peaks(part)
             renew(plan.new_cuts, points.values == 0, *tangents(part.family, x, points))
-    return qp._replace(rows=rows, limits=limits)
+    tilt = xp.pad(scaling.slopes(tilt) / posed.rate, (0, len(qp.linear) - x.size))
+    return QP(qp.hessian, qp.linear + tilt, rows, limits)
 
 
 def _curvature(

@@ -17,6 +17,9 @@ from .pool import BINDING, Duals
 _NOISE_MARGIN = 2.0
 """Constraints are tightened by at least this many rounding errors."""
 
+_CLOSE = 10.0
+"""In violations. An inexact QP cannot tell that a light peak binds, so any this close is held."""
+
 _FAR = 1e7
 """Constraints contradict each other if no point within this many units meets them."""
 
@@ -53,7 +56,7 @@ class Posed(NamedTuple):
     rate: Array
     margins: Array
 
-    def scaled(self, multipliers: Array) -> Array:
+    def scaled(self, multipliers: Array | float) -> Array:
         """From the model's rows to the QP's."""
         return multipliers * self.norms / self.rate
 
@@ -73,20 +76,31 @@ def solve_subproblem(
     posed = pose(plan, model, curvature, control)
     guess, has_guess = _guess(plan, model, posed, last)
     is_good = is_serious & has_guess & (control.lags == 0)
-    peaks = plan.new_cuts if plan.is_minimax else 0
     found, is_newton = solve_qp(
-        posed.qp, posed.curvature, model, control, guess, is_good, last.forecast.force, peaks
+        posed.qp,
+        posed.curvature,
+        model,
+        control,
+        guess,
+        is_good,
+        last.forecast.force,
+        plan.is_minimax,
     )
     return read(plan, model, control, posed, found, curvature, is_newton), posed
 
 
 def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Duals, Array]:
     """The last duals for the rows as posed, and whether they are worth a Newton step."""
-    is_touched = model.is_touched
+    is_touched, order = model.is_touched, np.arange(len(posed.norms))
     is_warm = xp.any((is_touched & model.rows.is_constraint)[: plan.new_cuts])
-    multipliers = posed.scaled(last.duals.multipliers)
-    guess = Duals(multipliers + EPS * is_touched, last.duals.firmness + BINDING * is_touched)
-    return guess, (last.iterations > 0) | is_warm
+    multipliers = posed.scaled(last.duals.multipliers) + EPS * is_touched
+    if plan.objective_tag is not None:
+        # The objective's multipliers sum to one, so before there are any its newest cut has all.
+        is_first = (order == plan.new_cuts - 1) & (last.iterations == 0)
+        multipliers = xp.where(is_first, posed.scaled(1.0), multipliers)
+    is_close = (order < plan.new_cuts) & (posed.qp.limits < _CLOSE * model.violation)
+    firmness = last.duals.firmness + BINDING * (is_touched | is_close)
+    return Duals(multipliers, firmness), (last.iterations > 0) | is_warm
 
 
 def pose_curvature(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Curvature:
