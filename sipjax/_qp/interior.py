@@ -95,31 +95,29 @@ def solve_interior(
         normal = curvature + times.gram(is_used * y * damping)
         factor = xp.cholesky(xp.plus_diagonal(normal, old.inflation * xp.diag(normal)))
 
-        def newton(change: Array) -> tuple[Array, Array, Array, Array]:
-            """The step that changes s * y by `change`, and removes the residuals.
-
-            The last entry has the inverses of its longest primal and dual lengths.
-            """
+        def newton(change: Array) -> tuple[Array, Array, Array]:
+            """The step that changes s * y by `change`, and removes the residuals."""
             push = damping * (y * primal + change)
             dx = xp.solve_factored(factor, -dual - times.left(push))
             moved = times.right(dx)
             dy = push + y * damping * moved
-            ds = softness * dy - primal - moved
-            return dx, ds, dy, xp.max(xp.stack([-ds / s, -dy / y]), axis=1)
+            return dx, softness * dy - primal - moved, dy
 
-        _, ds, dy, blocking = newton(-s * y)
-        length = 1 / xp.maximum(xp.max(blocking), 1.0)
+        _, ds, dy = newton(-s * y)
+        length = 1 / xp.max(xp.maximum(-ds / s, -dy / y), initial=1.0)
         centering = (1 - length) ** 2 * xp.sqrt(1 - length)
         second_order = xp.minimum(1.0, _SECOND_ORDER * length) * ds * dy
-        dx, ds, dy, blocking = newton(centering * gap / count - s * y - second_order)
-        lengths = 1 / xp.maximum(blocking / xp.clip(1 - centering, *_TO_BOUNDARY), 1.0)
-        is_linear = dx @ hessian @ dx <= _NEARLY_LINEAR * gap
-        lengths = xp.where(is_linear, lengths, xp.min(lengths))
+        dx, ds, dy = newton(centering * gap / count - s * y - second_order)
+        # These are the inverses of the longest primal and dual lengths.
+        blocking = xp.stack([xp.max(-ds / s), xp.max(-dy / y)])
+        is_linear = xp.sum(hessian * dx * dx[:, None]) <= _NEARLY_LINEAR * gap
+        most = xp.clip(1 - centering, *_TO_BOUNDARY)
+        lengths = most / xp.maximum(xp.where(is_linear, blocking, xp.maximum(*blocking)), most)
         moved = x + lengths[0] * dx, s + lengths[0] * ds, y + lengths[1] * dy
-        remaining = old.remaining * (1 - xp.min(lengths))
+        remaining = old.remaining * (1 - xp.minimum(*lengths))
         new = _Iterate(*moved, remaining, old.inflation, old.iterations + 1)
         failed = old._replace(inflation=_REINFLATION * old.inflation, iterations=new.iterations)
-        return xp.select(xp.isfinite(xp.max(blocking)), new, failed)
+        return xp.select(xp.isfinite(blocking[0] + blocking[1]), new, failed)
 
     def is_open(it: _Iterate) -> Array:
         gap = it.slacks @ it.multipliers + it.remaining * (scale + reach + xp.sqrt(it.x @ it.x))

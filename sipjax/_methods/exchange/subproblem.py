@@ -17,7 +17,7 @@ from .pool import BINDING, Duals
 _NOISE_MARGIN = 2.0
 """Constraints are tightened by at least this many rounding errors."""
 
-_CLOSE = 10.0
+_NEARLY_BINDING = 10.0
 """In violations. An inexact QP cannot tell that a light peak binds, so any this close is held."""
 
 _FAR = 1e7
@@ -98,7 +98,7 @@ def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Dual
         # The objective's multipliers sum to one, so before there are any its newest cut has all.
         is_first = (order == plan.new_cuts - 1) & (last.iterations == 0)
         multipliers = xp.where(is_first, posed.scaled(1.0), multipliers)
-    is_close = (order < plan.new_cuts) & (posed.qp.limits < _CLOSE * model.violation)
+    is_close = (order < plan.new_cuts) & (posed.qp.limits < _NEARLY_BINDING * model.violation)
     firmness = last.duals.firmness + BINDING * (is_touched | is_close)
     return Duals(multipliers, firmness), (last.iterations > 0) | is_warm
 
