@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from dense import dense_violation
 from scipy.optimize import linprog
 from traced import traced
 
@@ -255,6 +256,34 @@ def test_newtons_method_on_the_peaks_needs_no_search_until_it_has_converged(monk
     assert with_it.success
     assert with_it.fun == pytest.approx(float(without.fun), abs=1e-8)
     assert with_it.stats.steps == 3 < without.stats.steps - 1
+
+
+@pytest.mark.parametrize(
+    ("process", "size"),
+    [("ar1", 14), ("ar1", 18), ("ar1", 30), ("ar2", 10), ("ar2", 16), ("ar2", 27), ("box", 12)],
+)
+def test_newtons_method_follows_peaks_of_light_weight(process, size):
+    """The multipliers of a bank's stopband span three decades, and its light peaks move far."""
+    example = sip.problems.bank(process, size)
+    result = sip.solve(example.problem, example.x0, compile=False)
+    assert result.success
+    assert (result.stats.steps, result.stats.qps) == (3, 1)
+    assert dense_violation(example.problem, result.x) <= 0
+
+
+def test_a_first_qp_knows_the_multiplier_of_a_curved_objective():
+    example = sip.problems.get("tfi3")
+    result = sip.solve(example.problem, example.x0, compile=False, max_steps=1)
+    assert result.stats.qp_iterations <= 6  # From a multiplier near 0, it first overshoots.
+
+
+@pytest.mark.parametrize("size", range(12, 20))
+def test_cuts_that_newtons_method_made_anew_hand_on_their_true_multipliers(size):
+    """The start's cuts have no slope in most variables, so their lengths are no guide."""
+    example = sip.problems.example_7_2(size)
+    result = sip.solve(example.problem, example.x0, compile=False)
+    assert result.fun == pytest.approx(example.value, rel=1e-8)
+    assert result.stats.qps == 1
 
 
 def test_the_reduced_problem_keeps_equalities_and_bounds(monkeypatch):

@@ -35,3 +35,10 @@ def test_contradictory_rows_give_a_farkas_certificate():
     rows[0, 0], rows[1, 0], limits[:2] = 1, -1, -1
     weights = np.asarray(solve(QP(np.eye(SIZE), np.ones(SIZE), rows, limits)).multipliers)
     np.testing.assert_allclose(weights[:2] / weights.sum(), 0.5, atol=1e-8)
+
+
+def test_a_start_with_a_tiny_gap_is_no_solution_until_its_multipliers_balance():
+    qp = QP(np.zeros((2, 2)), np.array([1.0, 2]), -np.eye(2), np.zeros(2))
+    start = QPSolution(np.zeros(2), np.zeros(2), 0)
+    found = solve_interior(qp, start, 1e-10, scale=1e-12, relative_tol=1e-2)
+    np.testing.assert_allclose(found.multipliers, [1, 2], rtol=2e-2)

@@ -24,9 +24,6 @@ from .pool import BINDING, Duals
 from .state import State
 from .subproblem import Posed, Proposal, pose_curvature, total_force
 
-_CONTRACTION = 0.7
-"""Each step must be shorter than this share of the last, or the peaks are not the active set."""
-
 _CONVERGED = 0.1
 """In targets: a step that leaves less than this to gain has its peaks within their margins."""
 
@@ -126,8 +123,8 @@ def _iterate(plan: Plan, state: State, model: Model, posed: Posed, old: _Iterate
     new = _Iterate(
         x - state.center.x + move, peaks, found.multipliers, forces, length, left, turns, goes_on
     )
-    # The step that came first may have been held short by the curvature of slack peaks.
-    is_closing = is_solved & (length < xp.where(old.turns > 0, _CONTRACTION, 1.0) * old.length)
+    # Unless the steps shrink, these peaks are not the active set.
+    is_closing = is_solved & (length < old.length)
     return xp.select(is_closing, new, old._replace(goes_on=xp.array(False)))
 
 
