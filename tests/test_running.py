@@ -141,6 +141,20 @@ def test_both_ways_find_the_same_marks(size, share):
         np.testing.assert_array_equal(places[:count], expected[:50])
 
 
+@pytest.mark.parametrize("shape", [(5, 1), (7, 8), (300, 40)])
+def test_compiled_row_operations_agree_with_numpy(shape):
+    rng = np.random.default_rng(0)
+    matrix = rng.choice([0.0, 1e-300, 0.3, 0.7, 1e300, np.inf], shape)
+    matrix[0] = np.inf
+    where, least = jax.jit(on_jax.least_in_rows)(matrix)
+    np.testing.assert_array_equal(where, matrix.argmin(axis=1))
+    np.testing.assert_allclose(least, matrix.min(axis=1), rtol=1e-13)
+    left, right = rng.normal(size=(2, *shape))
+    np.testing.assert_allclose(jax.jit(on_jax.vecdot)(left, right), (left * right).sum(axis=1))
+    sums = jax.jit(on_jax.scatter, static_argnums=0)(shape[1], where, left[:, 0])
+    np.testing.assert_allclose(sums, np.bincount(where, left[:, 0], shape[1]))
+
+
 @pytest.mark.parametrize("compile", [None, True])
 def test_a_long_solve_stops_on_ctrl_c(compile, monkeypatch):
     steps = []

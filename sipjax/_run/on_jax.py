@@ -14,6 +14,9 @@ _WORD = 32
 _MOST_PAIRS = 2**16
 """Comparing this many pairs in one vectorized pass beats a loop of bisections, or a scatter."""
 
+_LIBRARY_SIZE = 2**12
+"""XLA hands a sum of this many terms to a library that is several times slower than a product."""
+
 stop_gradient = lax.stop_gradient
 rsqrt = lax.rsqrt
 eigh = jnp.linalg.eigh
@@ -125,7 +128,18 @@ def find(marks: Array) -> tuple[Array, Callable[[Array], Array]]:
 
 
 def vecdot(left: Array, right: Array) -> Array:
+    if left.size >= _LIBRARY_SIZE:
+        return (left * right) @ np.ones(left.shape[1])
     return jnp.einsum("ij,ij->i", left, right)  # Quicker to trace than jnp.vecdot.
+
+
+def least_in_rows(matrix: Array) -> tuple[Array, Array]:
+    """Where each row's least entry is, and that entry but for its last bits. None is negative."""
+    # Such numbers order as their bits do. XLA vectorizes a minimum of integers, and no argmin.
+    low = (1 << matrix.shape[1].bit_length()) - 1
+    bits = lax.bitcast_convert_type(matrix, np.int64)
+    least = jnp.min((bits & ~low) | np.arange(matrix.shape[1]), axis=1)
+    return least & low, lax.bitcast_convert_type(least & ~low, float)
 
 
 def plus_diagonal(matrix: Array, entries: Array) -> Array:
@@ -182,4 +196,5 @@ def scatter(size: int, places: Array, values: Array) -> Array:
     """Zeros, but for `values` at `places`, summed where those repeat."""
     if size * len(places) > _MOST_PAIRS:
         return jnp.zeros(size).at[places].add(values)
-    return jnp.sum(jnp.where(jnp.arange(size) == places[:, None], values[:, None], 0.0), axis=0)
+    terms = jnp.where(jnp.arange(size) == places[:, None], values[:, None], 0.0)
+    return np.ones(len(places)) @ terms if terms.size >= _LIBRARY_SIZE else jnp.sum(terms, axis=0)

@@ -136,6 +136,10 @@ def top_k(array: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return np.take_along_axis(array, order, -1), order
 
 
+def least_in_rows(matrix: Any) -> tuple[Any, Any]:
+    return np.argmin(matrix, axis=1), np.min(matrix, axis=1)
+
+
 def plus_diagonal(matrix: np.ndarray, entries: np.ndarray) -> np.ndarray:
     total = matrix.copy()
     total.reshape(-1)[:: len(matrix) + 1] += entries

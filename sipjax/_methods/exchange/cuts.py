@@ -151,10 +151,8 @@ def nearest_peaks(cuts: Cuts, peaks: Cuts) -> tuple[Array, Array]:
         tags, points = tags[sides], points[sides]
     gaps = cuts.point - points[..., 0] if points.shape[-1] == 1 else cuts.point[:, None] - points
     squares = gaps**2 if gaps.ndim == 2 else xp.sum(gaps**2, axis=2)
-    squares = xp.where(cuts.tag[:, None] == tags, squares, np.inf)
-    nearest = xp.argmin(squares, axis=1)
-    nearest = sides[np.arange(len(cuts)), nearest] if is_long_line else nearest
-    return nearest, xp.min(squares, axis=1)
+    nearest, least = xp.least_in_rows(xp.where(cuts.tag[:, None] == tags, squares, np.inf))
+    return sides[np.arange(len(cuts)), nearest] if is_long_line else nearest, least
 
 
 def make_cuts(plan: Plan, part: Part, origins: Array, peaks: Peaks, slopes: Array) -> Cuts:
