@@ -413,7 +413,9 @@ def test_a_fit_on_a_box_with_far_fewer_peaks_than_variables(target, coordinates,
     assert np.abs(target(t.T) - fitted).max() <= result.fun
 
 
-@pytest.mark.parametrize(("steepness", "start"), [(20, 0.0), (20, -3.0), (60, 0.0), (200, 0.9)])
+@pytest.mark.parametrize(
+    ("steepness", "start"), [(20, 0.0), (20, -3.0), (60, 0.0), (60, -1.0), (100, -0.3), (200, 0.9)]
+)
 def test_an_exponential_that_is_flat_or_steep_at_the_start(steepness, start):
     """The best line below 1 + t^2 is a tangent at t = 1/2."""
 

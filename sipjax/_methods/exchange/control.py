@@ -27,6 +27,10 @@ MAX_MARGIN = 1e-6
 NEAR = 10.0
 """In units. A longer step must earn its place: it may be following a level stretch."""
 
+FORESEEN = 10.0
+"""Far up an exponential every cut is near. So a slope is trusted only up to this many times the
+center's, when a value is turned into a distance."""
+
 RESCALE_EVERY = 8
 """Steps. Most solves end sooner, and in the others x may have gone far from its first units."""
 

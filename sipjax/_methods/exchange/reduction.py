@@ -15,7 +15,7 @@ from ..._oracle import Peaks, tangents
 from ..._oracle.curvature import Bends, Summits, along_tracks, rise_over, rises_along, summits
 from ..._qp.interface import LARGE, QP
 from ..._run import xp
-from .control import NEAR, Control
+from .control import FORESEEN, NEAR, Control
 from .cuts import lengths_of, nearest_peaks
 from .model import Curvature, Model, curvature_in_x, roots_of_peaks
 from .newton import solve_newton
@@ -49,7 +49,7 @@ class _Iterate(NamedTuple):
 
 
 def refined(plan: Plan, state: State, model: Model, posed: Posed, step: Proposal) -> Proposal:
-    """Newton's step, and then more of them for as long as they contract."""
+    """Newton's step, and then more of them for as long as they shrink."""
     center, control, forecast, duals = state.center, state.control, step.forecast, step.duals
     used, is_whole = _rows_used(plan), True
     qp = posed.qp._replace(rows=posed.qp.rows[used], limits=posed.qp.limits[used])
@@ -119,12 +119,13 @@ def _iterate(plan: Plan, state: State, model: Model, posed: Posed, old: _Iterate
         _followed(*p, top.bends, move, top.offsets) for p, top in zip(pairs, tops, strict=True)
     ]
     goes_on = (left > _CONVERGED * control.target) & (turns < _MOST_ITERATIONS)
-    forces = found.multipliers * lengths_of(qp.rows)
+    lengths = lengths_of(qp.rows)
+    forces = found.multipliers * lengths
     new = _Iterate(
         x - state.center.x + move, peaks, found.multipliers, forces, length, left, turns, goes_on
     )
-    # Unless the steps shrink, these peaks are not the active set.
-    is_closing = is_solved & (length < old.length)
+    # Steps shrink if these peaks are the active set, but also where the slopes have exploded.
+    is_closing = is_solved & (length < old.length) & ~xp.any((forces > 0) & (lengths > FORESEEN))
     return xp.select(is_closing, new, old._replace(goes_on=xp.array(False)))
 
 

@@ -9,6 +9,7 @@ from ..._oracle.grid import MAX_LATTICE_DIMENSION
 from ..._oracle.search import no_peaks
 from ..._run import xp
 from .control import (
+    FORESEEN,
     FREEDOM,
     MOST_TIGHTENED,
     NEAR,
@@ -44,10 +45,6 @@ TRUSTED_STEPS = 16
 _ROUGHEST = 32.0
 """Rounding t can add this many times the expected error to a value, and a climb that is asked for
 less chases noise. So it is asked for no less, unless that would take a third of the margin."""
-
-_FORESEEN = 10.0
-"""Far up an exponential every cut is near. So a slope counts only up to this many times the
-center's, when a value is turned into a distance."""
 
 
 def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
@@ -160,7 +157,7 @@ def _violation(task: Task, old: State, trial: Point) -> tuple[Array, Array]:
     if task.plan.is_curved:
         sizes = _norms(old, old.center) + xp.abs(known.value)
         sizes = xp.max(xp.where(cuts.tag[:, None] == known.tag, sizes, 0.0), axis=1)
-        norms = xp.where(sizes > 0, xp.minimum(norms, _FORESEEN * sizes), norms)
+        norms = xp.where(sizes > 0, xp.minimum(norms, FORESEEN * sizes), norms)
     counts = task.plan.constraint_slots & (norms > 0)
     distances = xp.where(counts, cuts.value / norms + old.control.margin, 0.0)
     worst = xp.argmax(distances)
