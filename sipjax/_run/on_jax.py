@@ -197,4 +197,6 @@ def scatter(size: int, places: Array, values: Array) -> Array:
     if size * len(places) > _MOST_PAIRS:
         return jnp.zeros(size).at[places].add(values)
     terms = jnp.where(jnp.arange(size) == places[:, None], values[:, None], 0.0)
-    return np.ones(len(places)) @ terms if terms.size >= _LIBRARY_SIZE else jnp.sum(terms, axis=0)
+    if terms.size >= _LIBRARY_SIZE:
+        return jnp.dot(np.ones(len(places)), terms)
+    return jnp.sum(terms, axis=0)
