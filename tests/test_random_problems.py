@@ -207,3 +207,8 @@ def test_an_infeasible_problem_that_stalls_does_not_blame_rounding():
 
 def test_a_violation_that_hardly_shrinks_is_no_progress():
     assert all(result.stats.steps < 100 for result in solve_infeasible(TEMPLATES[3], 4))
+
+
+def test_idle_newton_steps_give_way_to_the_whole_qp():
+    """A peak of almost no weight is held by each step, and released by the iterations after it."""
+    assert_last_draw_is_solved(Template("interval", 12, "exp", "exp", False), [49, 5], 33, 30)

@@ -60,7 +60,8 @@ def propose(task: Task, state: State, outcome: Outcome) -> tuple[State, Model]:
     # 4. Model the problem at the center.
     model, kept = make_model(plan, state, control)
     # 5. Take Newton's step on the active peaks, or else solve the whole QP.
-    step, posed = solve_subproblem(plan, model, control, state.proposal, outcome.is_serious)
+    is_promising = outcome.is_serious & ~has_waited(state.progress)
+    step, posed = solve_subproblem(plan, model, control, state.proposal, is_promising)
     # 6. Repeat Newton's step on those peaks as they move.
     proposal = refined(plan, state, model, posed, step)
     return state._replace(proposal=proposal, kept=kept), model

@@ -65,9 +65,9 @@ class Posed(NamedTuple):
 
 
 def solve_subproblem(
-    plan: Plan, model: Model, control: Control, last: Proposal, is_serious: Array
+    plan: Plan, model: Model, control: Control, last: Proposal, is_promising: Array
 ) -> tuple[Proposal, Posed]:
-    """`last.duals` guess the active set. After a null step, that guess is known to be wrong."""
+    """`last.duals` guess the active set. After a null step or many idle ones, that is wrong."""
     # If curvature grew with the multipliers of contradictory rows, they would never cancel.
     excess = xp.where(model.violation > MAX_MARGIN, last.forecast.force / MAX_FORCE, 1.0)
     share = 1 / xp.maximum(excess, 1.0)
@@ -75,7 +75,7 @@ def solve_subproblem(
     curvature = Curvature(control.damping * model.in_x, xp.sqrt(control.damping) * model.of_peaks)
     posed = pose(plan, model, curvature, control)
     guess, has_guess = _guess(plan, model, posed, last)
-    is_good = is_serious & has_guess & (control.lags == 0)
+    is_good = is_promising & has_guess & (control.lags == 0)
     found, is_newton = solve_qp(
         posed.qp,
         posed.curvature,
