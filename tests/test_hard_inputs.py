@@ -429,3 +429,35 @@ def test_the_best_corner_of_the_bounds_is_a_lower_bound_from_the_first_step():
     wall = ForAll(UNIT, lambda x, t: jnp.exp(-9 * (x[0] * t + x[1] * (1 - t))) - 0.5 + t / 4)
     result = sip.solve(Problem(jnp.sum, [wall], bounds=(0.0, 1.0)), np.ones(2), max_steps=1)
     assert result.lower_bound >= -1e-9
+
+
+@pytest.mark.parametrize("offset", [1e6, 1e8])
+@pytest.mark.parametrize(
+    ("make_set", "coordinates", "degree"),
+    [
+        (lambda corner: Interval(corner[0], corner[0] + 1), 1, 5),
+        (lambda corner: sip.Box(corner, corner + 1), 2, 3),
+        (lambda corner: sip.Ball(corner + 0.5, 0.5), 2, 2),
+    ],
+    ids=["interval", "box", "ball"],
+)
+def test_a_set_far_from_zero_still_gives_a_bound(make_set, coordinates, degree, offset):
+    """The lowest polynomial above a wave at one place touches it there, where t is no float."""
+    powers = itertools.product(range(degree + 1), repeat=coordinates)
+    powers = np.array([each for each in powers if sum(each) <= degree])
+    place, frequencies = np.array([0.3, 0.4])[:coordinates], np.array([3.0, 1.0])[:coordinates]
+
+    def polynomial(x, u):
+        return x @ jnp.vander(u, degree + 1, increasing=True)[np.arange(coordinates), powers].prod(
+            1
+        )
+
+    def above(x, t):
+        u = jnp.atleast_1d(t - offset)
+        return jnp.sin(frequencies @ u) - polynomial(x, u)
+
+    constraint = ForAll(make_set(np.full(coordinates, offset)), above)
+    problem = Problem(lambda x: polynomial(x, place), [constraint])
+    result = sip.solve(problem, np.zeros(len(powers)), compile=False)
+    assert result.success and result.stats.steps < 28
+    assert result.lower_bound <= np.sin(frequencies @ place) <= result.fun

@@ -93,20 +93,32 @@ def rises_along(bends: Sequence[Bends], move: Array) -> Array:
     return xp.concatenate([rise_over(own.factors @ move) for own in bends])
 
 
-def along_tracks(family: Family, peaks: Peaks, bends: Bends, shifts: Array) -> Array:
-    """The points of their sets that lie `shifts[k, j]` along each track j from peak k."""
+def along_tracks(family: Family, peaks: Peaks, bends: Bends, shifts: Array) -> tuple[Array, Array]:
+    """The points of their sets that lie `shifts[k, j]` along each track j from peak k.
+
+    Then the step from each to the point that was meant, which is no float.
+    """
     steps = xp.sum(shifts[..., None] * bends.tracks, axis=1)
-    if isinstance(family.example_set, Interval):
-        intervals = family.sets(peaks.member)
-        return xp.clip(peaks.points + steps[:, 0], intervals.lo, intervals.hi)
-    return _moved_in_region(family, peaks, steps)
+    if not isinstance(family.example_set, Interval):
+        return _moved_in_region(family, peaks, steps)
+    intervals, meant = family.sets(peaks.member), peaks.points + steps[:, 0]
+    points = xp.clip(meant, intervals.lo, intervals.hi)
+    return points, xp.where((points == meant)[:, None], steps - (points - peaks.points)[:, None], 0)
+
+
+def slope_gained(bends: Bends, steps: Array) -> Array:
+    """What a tiny step in t adds to each smooth peak's slope in x."""
+    shifts = xp.sum(bends.tracks * steps[:, None], axis=2) / xp.sum(bends.tracks**2, axis=2)
+    return xp.sum(xp.where(bends.spans > 0, shifts, 0.0)[..., None] * bends.factors, axis=1)
 
 
 @staged
-def _moved_in_region(family: Family, peaks: Peaks, steps: Array) -> Array:
-    def moved(member: Array, t: Array, step: Array) -> Array:
+def _moved_in_region(family: Family, peaks: Peaks, steps: Array) -> tuple[Array, Array]:
+    def moved(member: Array, t: Array, step: Array) -> tuple[Array, Array]:
         region = family.member(member)[1]
-        return region._place(region._project(region._locate(t) + step))
+        meant = region._project(region._locate(t) + step)
+        point = region._place(meant)
+        return point, meant - region._locate(point)
 
     return jax.vmap(moved)(peaks.member, peaks.points, steps)
 

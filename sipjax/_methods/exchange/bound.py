@@ -13,13 +13,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._oracle.curvature import Bends, along_tracks
+from ..._oracle.curvature import Bends, along_tracks, slope_gained
 from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control
 from .cuts import EPS, ROUNDING, Cuts, join, nearest_peaks, remade
 from .model import Model
-from .plan import Plan
+from .plan import Part, Plan
 from .point import Point
 from .pool import Duals, gather
 from .rows import Rows, make_rows
@@ -162,7 +162,7 @@ def _from_multipliers(
         is_heavy = [np.arange(len(pulls[0])) < len(chosen)]
         for part, each in zip(plan.parts, bends, strict=True):
             # The slide of a kink pulls too faintly to be seen beside that of a smooth peak.
-            is_peak = np.isin(np.arange(len(cuts)), np.r_[part.slots]) & (part.grid.dimension == 1)
+            is_peak = _is_peak(part, cuts) & (part.grid.dimension == 1)
             is_heavy.append(np.repeat(is_peak, each.spans.shape[1]))
             sizes = (old.weights[: len(cuts), None] * each.spans).reshape(-1, 1)
             pulls.append(sizes * scaling.slopes(each.factors.reshape(-1, x.size)))
@@ -215,6 +215,10 @@ def _least_correction(
     return xp.where(xp.diag(hessian) > EPS * size, found[:count] / size, 0.0), changes
 
 
+def _is_peak(part: Part, cuts: Cuts) -> np.ndarray:
+    return np.isin(np.arange(len(cuts)), np.r_[part.slots])
+
+
 def _nearest_bends(cuts: Cuts, peaks: Cuts, bends: Bends) -> Bends:
     """A cut moves along t as the nearest peak of its function does."""
     nearest, apart = nearest_peaks(cuts, peaks)
@@ -230,9 +234,12 @@ def _moved(plan: Plan, cuts: Cuts, bends: list[Bends], shift: _Shift, scaling: S
         if part.is_curved or own.factors.size:
             peaks = cuts.peaks(part)
             if own.factors.size:
-                points = along_tracks(part.family, peaks, own, own.spans * slides)
+                points, lost = along_tracks(part.family, peaks, own, own.spans * slides)
                 peaks = peaks._replace(points=points)
             moves = part.is_curved | xp.any(own.spans != 0, axis=1)
             origins = xp.clip(cuts.origin + part.is_curved * step, plan.flat.lower, plan.flat.upper)
             cuts = remade(plan, part, cuts, origins, moves, peaks)
+            if own.factors.size:
+                # Slopes may cancel only between two floats t, for a mean of the cuts there.
+                cuts = cuts.tilted(slope_gained(own, lost) * _is_peak(part, cuts)[:, None])
     return cuts

@@ -49,8 +49,7 @@ by the last step's multipliers, and this leaves room for them to triple."""
 
 _CRAMPED_STEPS, _TIGHTEN = 3, 1e-2
 """The margin is tightened each time that no point has room for it, and after so many in a row it
-is 0. Accuracy is tightened alike each time that a lower bound falls short, and curvature ever
-faster, since that of a tiny ripple is huge."""
+is 0. Accuracy and curvature are tightened alike each time that a lower bound falls short."""
 
 MOST_TIGHTENED = 3
 """Accuracy is tightened this often at most, which brings it down to rounding."""
@@ -158,7 +157,7 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
     return Control(
         radius=xp.where(old.is_lagging, xp.maximum(_WIDEN * outcome.radius, 1.0), outcome.radius),
         expected=xp.where(state.started, xp.abs(outcome.predicted), state.rate) + target,
-        damping=_TIGHTEN ** xp.maximum(lags - 1, 0) ** 2,
+        damping=_TIGHTEN ** xp.maximum(lags - 1, 0),
         margin=xp.where(cramped < _CRAMPED_STEPS, margin, 0.0),
         scale=scale,
         target=target,
