@@ -122,6 +122,7 @@ CASES = {
         "ff",
     ),
     "pad": (lambda a: lax.pad(a, a[0, 0, 0], [(0, 2, 0), (1, 0, 2), (3, 1, 1)]), "f"),
+    "crop": (lambda a: lax.pad(a, a[0, 0, 0], [(-1, 2, 0), (1, -2, 2), (-1, -1, 1)]), "f"),
     "tiling pads": (lambda a: [slope_of_parts(a, *ends) for ends in [(1, 1), (2, 1), (1, 2)]], "o"),
     "iota": (lambda a: [lax.broadcasted_iota(float, a.shape, axis) + a for axis in range(3)], "o"),
     "sums": (lambda a: [a.sum(), a.sum((0, 2)), a[:0].sum(0), a.prod(1)], "o"),
@@ -172,11 +173,7 @@ CONTROL = {
     "linear solve": lambda a: jax.grad(lambda b: jnp.linalg.solve(symmetric(a[0]), b)[0])(
         symmetric(a[1])[0]
     ),
-    "no rule": lambda a: [
-        jnp.fft.rfft(a),
-        jax.scipy.special.gammaln(a * a),
-        lax.pad(a, 0.0, [(-1, 0, 0)] * 3),
-    ],
+    "no rule": lambda a: [jnp.fft.rfft(a), jax.scipy.special.gammaln(a * a)],
     "half precision": lambda a: a.astype(jnp.bfloat16).astype(float),
     "random keys": lambda a: lax.scan(
         lambda key, row: (jax.random.split(key)[0], row + jax.random.normal(key)),

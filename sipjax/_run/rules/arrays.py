@@ -107,15 +107,19 @@ def fuse(eqn: Any, operands: list[str], source: Source) -> Fused | None:
     return Fused(tiled, [*pads[0][1], *pads[1][1]])
 
 
-def _pad(eqn: Any) -> Function | None:
-    result, index = eqn.outvars[0].aval, _inside(eqn)
-    if index is None:
-        return None
+def _pad(eqn: Any) -> Function:
+    """A negative width crops, as in the second derivative of a product."""
+    shape, index, kept = [], [], []
+    config = eqn.params["padding_config"]
+    for (before, after, between), size in zip(config, eqn.outvars[0].aval.shape, strict=True):
+        shape.append(size - min(before, 0) - min(after, 0))
+        index.append(slice(max(before, 0), shape[-1] - max(after, 0), between + 1))
+        kept.append(slice(-min(before, 0), shape[-1] + min(after, 0)))
 
     def pad(a: Any, filler: Any) -> Any:
-        whole = np.full(result.shape, filler)
-        whole[index] = a
-        return whole
+        whole = np.full(shape, filler)
+        whole[*index] = a
+        return whole[*kept]
 
     return pad
 
