@@ -364,6 +364,21 @@ def test_the_curvature_returns_once_the_bound_is_close(monkeypatch, gap, lags):
     assert step.conclude(task, state, seen, np.False_).control.lags == lags
 
 
+@pytest.mark.parametrize("size", [258, 300])
+def test_the_bound_goes_on_after_it_drops_negative_weights(monkeypatch, size):
+    """Some twenty peaks of such a filter bank have almost no weight."""
+    lags, lower_bound = [], step.lower_bound
+
+    def watched(*given):
+        lags.append(given[-1].lags)
+        return lower_bound(*given)
+
+    monkeypatch.setattr(step, "lower_bound", watched)
+    example = sip.problems.bank("ar1", size)
+    assert sip.solve(example.problem, example.x0, compile=False).success
+    assert max(lags) <= 1
+
+
 def test_the_curvature_returns_however_often_the_bound_falls_short(monkeypatch):
     dampings = []
 

@@ -28,8 +28,10 @@ from .scaling import Scaling
 REACH = 100.0
 """A slope that is left is charged over this many times the size of each variable."""
 
-_PROGRESS = 0.5
-"""The corrections go on while each leaves less than this share of the slope."""
+_PROGRESS, _MOST_DROPS = 0.5, 8
+"""The corrections go on while each leaves less than this share of the slope. One that drops a
+negative weight adds slope for the next to remove, as in nonnegative least squares, and is excused
+so many times."""
 
 _SPARE_CUTS = 12
 """Corrected beside the n that can hold a solution, since near copies share their weight."""
@@ -65,6 +67,7 @@ class _Round(NamedTuple):
     rows: Rows
     residual: Array
     best: Array
+    drops: Array
     is_closing: Array
 
 
@@ -154,7 +157,7 @@ def _from_multipliers(
             slope = slope + rows.combined(own)
             terms = terms + (own * rows.norms) @ xp.abs(rows.directions)
         best = xp.fmax(old, bound_from(value / total, slope / total, terms / total))
-        return _Round(weights, shift, moved, slope, best, xp.array(True))
+        return _Round(weights, shift, moved, slope, best, xp.int32(0), xp.array(True))
 
     def correct(old: _Round) -> _Round:
         """Each unknown is a relative change of a weight, or a slide in t measured in spans."""
@@ -184,7 +187,9 @@ def _from_multipliers(
         rows = make_rows(plan, [_moved(plan, cuts, bends, shift, scaling)], x, center.fun, scaling)
         new = evaluate(old.weights * (1 + changes), shift, rows, old.best)
         left, before = (xp.linalg.norm(each.residual) for each in (new, old))
-        return new._replace(is_closing=left < _PROGRESS * before)
+        is_excused = xp.any(changes < -1) & (old.drops < _MOST_DROPS)
+        is_closing = is_excused | (left < _PROGRESS * before)
+        return new._replace(drops=old.drops + is_excused, is_closing=is_closing)
 
     weights = xp.concatenate([multipliers[chosen], light])
     still = _Shift(xp.zeros(x.size), [xp.zeros(each.spans.shape) for each in bends])
