@@ -212,3 +212,22 @@ def test_a_violation_that_hardly_shrinks_is_no_progress():
 def test_idle_newton_steps_give_way_to_the_whole_qp():
     """A peak of almost no weight is held by each step, and released by the iterations after it."""
     assert_last_draw_is_solved(Template("interval", 12, "exp", "exp", False), [49, 5], 33, 30)
+
+
+def test_the_bound_does_not_carry_cuts_across_a_tie():
+    assert_last_draw_is_solved(TEMPLATES[5], [8, 16], 7, 24)
+
+
+def test_tries_at_a_bound_end_although_feasibility_is_lost():
+    assert_last_draw_is_solved(TEMPLATES[6], [8, 18], 12)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-2])
+def test_a_loose_tolerance_needs_no_interior_either(tol):
+    template = TEMPLATES[6]
+    for data, result in zip(
+        *template.solve_many([9, 18], 18, 6, tol=tol, compile=False), strict=True
+    ):
+        assert result.success, result.message
+        assert template.fault(data, np.asarray(result.x), result.fun, tol) is None
+        assert template.bound_fault(data, result.lower_bound) is None

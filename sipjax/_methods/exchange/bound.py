@@ -36,9 +36,6 @@ so many times."""
 _SPARE_CUTS = 12
 """Corrected beside the n that can hold a solution, since near copies share their weight."""
 
-_WEIGHT_FREEDOM = 1e6
-"""Moving a cut in x lowers it most, so changing its weight or its t is made this much cheaper."""
-
 _SUM_ROUNDING = 4 * ROUNDING
 """A slope that is this share of the terms that cancel in it counts as none."""
 
@@ -205,16 +202,17 @@ def _least_correction(
 ) -> tuple[Array, Array]:
     """The shortest step and changes with `hessian @ step + changes @ pulls = -residual`.
 
-    It is damped as by Tikhonov along combinations of rows whose pull is `faint`.
+    A step lowers the cuts, and may carry them across a kink. A change costs about what a `faint`
+    slope does, and combinations of rows that pull no harder are damped as by Tikhonov.
     Heavy rows stay out of the normal equations, which would square their condition.
     """
     order, heavy = np.argsort(~is_heavy, kind="stable"), np.count_nonzero(is_heavy)
     size, count, (held, light) = 1 + xp.max(hessian), len(hessian), xp.split(pulls[order], [heavy])
-    corner = hessian / size + xp.weighted_gram(light, _WEIGHT_FREEDOM * xp.any(light != 0, axis=1))
-    corner = xp.plus_diagonal(corner, count * EPS * xp.diag(corner) + _WEIGHT_FREEDOM * faint**2)
-    diagonal = np.full(heavy, -1 / _WEIGHT_FREEDOM)
+    corner = hessian / size + xp.weighted_gram(light, xp.any(light != 0, axis=1) / faint)
+    corner = xp.plus_diagonal(corner, count * EPS * xp.diag(corner) + faint)
+    diagonal = xp.full(heavy, -faint)
     found = xp.solve_saddle(corner, held, diagonal, xp.pad(-residual, (0, heavy)))
-    changes = xp.concatenate([found[count:], _WEIGHT_FREEDOM * (light @ found[:count])])
+    changes = xp.concatenate([found[count:], light @ found[:count] / faint])
     changes = changes[np.argsort(order)]
     # Where nothing curves, a step changes no slope, and would only take the cuts far away.
     return xp.where(xp.diag(hessian) > EPS * size, found[:count] / size, 0.0), changes

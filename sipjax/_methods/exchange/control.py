@@ -119,6 +119,11 @@ class Outcome(NamedTuple):
     is_free: Any = False
 
 
+def price(forecast: Forecast, rate: Array) -> Array:
+    """What it costs the objective to tighten every constraint by one unit."""
+    return rate * xp.clip(forecast.force, 1.0, MAX_FORCE)
+
+
 def penalty(forecast: Forecast, rate: Array, violation: Array) -> Array:
     """Twice the least that is exact and makes the step a descent (Nocedal and Wright, 18.3)."""
     rise = xp.where(violation > 0, (forecast.change + forecast.curving) / violation, 0.0)
@@ -148,8 +153,7 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
     target = xp.clip(attainable, tol * scale / 2, tol * xp.maximum(size, 1.0) / 2)
 
     cramped = xp.where(forecast.is_cramped | (old.margin == 0), old.cramped_steps + 1, 0)
-    price = state.rate * xp.clip(forecast.force, 1.0, MAX_FORCE)
-    margin = xp.minimum(_MARGIN_COST * target / price, MAX_MARGIN) * _TIGHTEN**cramped
+    margin = xp.minimum(_MARGIN_COST * target / price(forecast, state.rate), MAX_MARGIN)
 
     # A bound falls short if peaks are too rough, or the region too narrow. Or else, beside a kink,
     # curvature overstates the function and blocks the step.
@@ -158,7 +162,7 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
         radius=xp.where(old.is_lagging, xp.maximum(_WIDEN * outcome.radius, 1.0), outcome.radius),
         expected=xp.where(state.started, xp.abs(outcome.predicted), state.rate) + target,
         damping=_TIGHTEN ** xp.maximum(lags - 1, 0),
-        margin=xp.where(cramped < _CRAMPED_STEPS, margin, 0.0),
+        margin=xp.where(cramped < _CRAMPED_STEPS, margin * _TIGHTEN**cramped, 0.0),
         scale=scale,
         target=target,
         accuracy=target * _TIGHTEN ** (1 + xp.minimum(lags, MOST_TIGHTENED)),

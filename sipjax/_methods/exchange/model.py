@@ -13,7 +13,7 @@ from ..._oracle.curvature import Bends, rises_along
 from ..._oracle.evaluation import hessian
 from ..._qp.interface import HUGE
 from ..._run import xp
-from .control import Control
+from .control import Control, price
 from .cuts import ROUNDING
 from .plan import Part, Plan
 from .rows import KeptRows, Rows, make_rows, update_rows
@@ -22,8 +22,8 @@ from .scaling import Scaling
 _FORESIGHT = 0.5
 """As a barrier would, a constraint curves the step before it binds, by this share of the gain."""
 
-_LEAST_WEIGHT = 10.0
-"""In targets, shared among the peaks: what it costs to move one by as much as it has room. Where
+_LEAST_WEIGHT = 30.0
+"""To move every peak by as much as it has room costs this many times what the margin does. Where
 the objective is level, steps would otherwise break peaks of no weight as fast as they mend them."""
 
 _TOUCHING = 1e-3
@@ -124,7 +124,8 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         in_x = curvature_in_x(plan, center.x, peaks, xp.maximum(weights, least), scaling)
     if plan.is_linear and not plan.is_haar:
         room = (xp.abs(rows.values) + (distance + control.margin) * rows.norms)[: plan.new_cuts]
-        share = is_adrift * _LEAST_WEIGHT * control.target / plan.new_cuts
+        cost = control.margin * price(state.proposal.forecast, state.rate)
+        share = is_adrift * _LEAST_WEIGHT * cost / plan.new_cuts
         weights = xp.maximum(weights, xp.where(room > 0, share / room, 0.0))
     slope = state.slope if plan.objective_tag is None else xp.zeros(size)
     model = Model(

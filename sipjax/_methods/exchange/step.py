@@ -128,6 +128,8 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     is_optimal = (is_ready | is_proved) & (xp.abs(center.fun - lower) <= goal)
     # Once the bound is there, only feasibility is missing, and that needs the curvature back.
     lags = xp.where(center.fun - lower <= goal, 0, control.lags)
+    # Tries at a bound rule out Newton's steps, so they must end even if feasibility is lost.
+    is_lagging = (is_ready | ((lags > 0) & has_waited(state.progress))) & ~is_optimal
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.remainder, xp.abs(reduction))
     is_near = left <= _LAST_GAP * control.target
@@ -143,7 +145,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     )
     record = xp.stack([center.fun, here.violation])[None]
     return state._replace(
-        control=control._replace(is_lagging=is_ready & ~is_optimal, lags=lags),
+        control=control._replace(is_lagging=is_lagging, lags=lags),
         memory=xp.concatenate([xp.stack([center.fun, model.violation])[None], state.memory[1:]]),
         progress=progress,
         best=xp.select(is_final | better(best, known), best, known),
