@@ -25,6 +25,9 @@ _SIDE_BY_SIDE = 1.5
 """Intervals whose lengths add up to more than this many times their hull overlap too much."""
 _LEAST_PER_BAND = 4
 """Points, on average. With fewer, the two ends of each band leave none to share out."""
+_SAME_RIDGE = 1e-3
+"""In a set's own coordinates. Climbs along a nearly level ridge end this far apart, and would take
+the slots of other peaks."""
 _SAMPLES_AT_A_TIME = 128
 """Enough that a round of their climbs is arithmetic, and not the starting of operations."""
 
@@ -222,12 +225,13 @@ def _climb_interval(
 
 def _highest(family: Family, old: Peaks, new: Peaks, may_repeat: bool) -> Peaks:
     both = jax.tree.map(lambda a, b: xp.concatenate([a, b]), old, new)
-    both = _without_repeats(family, both) if may_repeat else both
+    apart = SAME_PLACE if isinstance(family.example_set, Interval) else _SAME_RIDGE
+    both = _without_repeats(family, both, apart) if may_repeat else both
     chosen = xp.top_k(both.values, len(old.values))[1]
     return jax.tree.map(lambda field: field[chosen], both)
 
 
-def _without_repeats(family: Family, peaks: Peaks) -> Peaks:
+def _without_repeats(family: Family, peaks: Peaks, apart: float = SAME_PLACE) -> Peaks:
     squares = squares_to_higher(peaks, locate(family, peaks.member, peaks.points))
-    is_repeat = xp.min(squares, axis=1) < SAME_PLACE**2
+    is_repeat = xp.min(squares, axis=1) < apart**2
     return peaks._replace(values=xp.where(is_repeat, -xp.inf, peaks.values))
