@@ -9,8 +9,8 @@ from traced import traced
 
 import sipjax as sip
 from sipjax._methods.exchange import driver, model, step
-from sipjax._methods.exchange.bound import _least_correction
 from sipjax._methods.exchange.control import NEAR, Outcome, next_radius
+from sipjax._methods.exchange.correction import least_correction
 from sipjax._methods.exchange.cuts import Cuts, Site, nearest_peaks, start_cuts
 from sipjax._methods.exchange.plan import Plan
 from sipjax._methods.exchange.point import examine
@@ -148,20 +148,20 @@ def test_lifting_keeps_the_objective_and_meets_its_own_rows():
 def test_the_correction_cancels_a_slope_however_the_rows_are_split(heavy):
     rng = np.random.default_rng(1)
     pulls, residual, hessian = rng.normal(size=(9, 5)), rng.normal(size=5), np.zeros((5, 5))
-    changes = _least_correction(hessian, pulls, residual, rng.permutation(9) < heavy, 1e-14)[1]
+    changes = least_correction(hessian, pulls, residual, rng.permutation(9) < heavy, 1e-14)[1]
     np.testing.assert_allclose(changes, np.linalg.lstsq(pulls.T, -residual)[0], atol=1e-9)
 
 
 def test_the_correction_cancels_a_slope_along_nearly_dependent_cuts():
     pulls = np.vander(np.linspace(0, 1, 40), 17)
     residual = 1e-12 * np.linalg.svd(pulls)[2][-1]
-    changes = _least_correction(np.zeros((17, 17)), pulls, residual, np.ones(40, bool), 1e-14)[1]
+    changes = least_correction(np.zeros((17, 17)), pulls, residual, np.ones(40, bool), 1e-14)[1]
     assert np.linalg.norm(changes @ pulls + residual) < 1e-14
 
 
 def test_the_correction_moves_no_variable_that_has_no_curvature():
     pulls, residual = np.array([[0.0, 1e-14]]), np.array([1e-9, 1e-13])
-    step = _least_correction(np.diag([2.0, 0.0]), pulls, residual, np.ones(1, bool), 1e-14)[0]
+    step = least_correction(np.diag([2.0, 0.0]), pulls, residual, np.ones(1, bool), 1e-14)[0]
     np.testing.assert_allclose(step, [-5e-10, 0.0])
 
 

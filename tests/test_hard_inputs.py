@@ -393,9 +393,7 @@ def test_a_fit_on_a_box_with_far_fewer_peaks_than_variables(target, coordinates,
     problem = Problem(lambda x: x[-1], [ForAll(sip.Box(-np.ones(coordinates), 1), error)])
     result = sip.solve(problem, np.zeros(terms + 1), compile=False)
     assert result.success, result.message
-    # On a level face, rounding decides how many more steps the lower bound takes.
-    is_optimal = np.abs(result.history.fun - result.fun) <= 1e-8
-    assert np.any((is_optimal & (result.history.max_violation <= 0))[:40])
+    assert result.stats.steps <= 40
 
     # Any points give a program with a lower optimum, and the active ones close the gap.
     grid = np.array(list(itertools.product(np.linspace(-1, 1, 11), repeat=coordinates)))

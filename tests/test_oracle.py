@@ -74,6 +74,17 @@ def test_maximum_is_exact(name):
     assert np.max(height(t)) == pytest.approx(expected, abs=1e-11)
 
 
+def test_climbs_along_a_ridge_leave_room_for_a_lower_peak():
+    def height(t):
+        ridge = -100 * (t[0] - 0.9 * t[1] - 0.03) ** 2 - 1e-3 * (t[0] + t[1] - 0.9) ** 4
+        return jnp.maximum(ridge, -0.5 - 100 * jnp.sum((t - jnp.array([0.9, 0.1])) ** 2))
+
+    family, x = family_of(SQUARE, height)
+    with running(False):
+        peaks = search(family, x, plan_grid(family, 1), fine=True)
+    assert peaks.values[peaks.values > -np.inf][[0, -1]] == pytest.approx([0, -0.5], abs=1e-11)
+
+
 def test_smooth_peak_is_located_beyond_the_precision_of_its_values():
     for hi in np.linspace(2, 4, 41):
         place = maximum(sip.Interval(0, hi), lambda t: t * jnp.exp(-t))[1]

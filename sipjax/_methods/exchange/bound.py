@@ -13,22 +13,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._oracle.curvature import Bends, along_tracks, slope_gained
 from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control
-from .cuts import EPS, ROUNDING, Cuts, join, nearest_peaks, remade
+from .correction import Shift, least_correction, leeway_of, moved_cuts, nearest_bends, peaks_among
+from .cuts import EPS, ROUNDING, Cuts, join
 from .model import Model
-from .plan import Part, Plan
+from .plan import Plan
 from .point import Point
 from .pool import Duals, gather
 from .rows import Rows, make_rows
-from .scaling import Scaling
 
 REACH = 100.0
 """A slope that is left is charged over this many times the size of each variable."""
 
-_PROGRESS, _MOST_DROPS = 0.5, 8
+_PROGRESS, _MOST_DROPS = 0.5, 20
 """The corrections go on while each leaves less than this share of the slope. One that drops a
 negative weight adds slope for the next to remove, as in nonnegative least squares, and is excused
 so many times."""
@@ -46,21 +45,15 @@ _MOST_BLUR = 1e-6
 """Beside a kink the Hessian is huge. It may excuse no more than this share of the objective."""
 
 
-class _Shift(NamedTuple):
-    """A step in z, and for each part how far each cut slides along each of its tracks."""
-
-    step: Array
-    slides: list[Array]
-
-
 class _Round(NamedTuple):
     """`rows` are the heavy cuts, moved by `shift`. `weights` go on with those of the model's rows.
 
-    `residual` is the slope left.
+    A weight changes in units of itself, or of its `leeway`. `residual` is the slope left.
     """
 
     weights: Array
-    shift: _Shift
+    leeway: Array
+    shift: Shift
     rows: Rows
     residual: Array
     best: Array
@@ -75,13 +68,15 @@ def lower_bound(
 
     Where many points are optimal, only a few peaks bear weight, and any other weight is in the
     way. So the second attempt has only the multipliers that bind, gathered on the peaks.
+    Once a bound has fallen short, the first may spread weight to rows that have almost none.
     """
 
     def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
         multipliers = xp.update_if(
             last[1] > 0, lambda: gather(plan, pool, duals, center, model.scaling), duals.multipliers
         )
-        found = _from_multipliers(plan, center, pool, model, multipliers, gap, control)
+        may_spread = (last[1] == 0) & (control.lags > 0)
+        found = _from_multipliers(plan, center, pool, model, multipliers, may_spread, gap, control)
         return xp.maximum(last[0], found), last[1] + 1
 
     first = xp.array(-np.inf), xp.int32(0)
@@ -95,6 +90,7 @@ def _from_multipliers(
     pool: Cuts,
     model: Model,
     multipliers: Array,
+    may_spread: Array,
     gap: Array,
     control: Control,
 ) -> Array:
@@ -133,16 +129,15 @@ def _from_multipliers(
     older = xp.top_k(ranks, min(plan.old_cuts, x.size + _SPARE_CUTS))[1]
     heavy = xp.concatenate([np.arange(plan.new_cuts, dtype=np.int32), plan.new_cuts + older])
     chosen = xp.concatenate([heavy, np.arange(count, len(forces), dtype=np.int32)])
-    light = multipliers * (xp.scatter(len(forces), chosen, xp.ones(len(chosen))) == 0)
+    is_light = xp.scatter(len(forces), chosen, xp.ones(len(chosen))) == 0
     cuts, first = join(center.cuts, pool[older]), jax.tree.map(lambda field: field[chosen], every)
     objective_rows = xp.concatenate([first.is_objective, every.is_objective])
-    # A slide gives back the slope that a peak's curvature took up, so it is damped as that was.
     bends = [
-        _nearest_bends(cuts, center.cuts[part.slots], b._replace(spans=control.damping * b.spans))
-        for part, b in zip(plan.parts, center.bends, strict=True)
+        nearest_bends(cuts, multipliers[heavy], center.cuts[part.slots], own, control)
+        for part, own in zip(plan.parts, center.bends, strict=True)
     ]
 
-    def evaluate(weights: Array, shift: _Shift, moved: Rows, old: Array) -> _Round:
+    def evaluate(weights: Array, leeway: Array, shift: Shift, moved: Rows, old: Array) -> _Round:
         both = moved, every
         is_row = xp.concatenate([rows.is_constraint | rows.is_objective for rows in both])
         weights = xp.where(is_row, xp.maximum(weights, 0.0), 0.0)
@@ -154,95 +149,49 @@ def _from_multipliers(
             slope = slope + rows.combined(own)
             terms = terms + (own * rows.norms) @ xp.abs(rows.directions)
         best = xp.fmax(old, bound_from(value / total, slope / total, terms / total))
-        return _Round(weights, shift, moved, slope, best, xp.int32(0), xp.array(True))
+        return _Round(weights, leeway, shift, moved, slope, best, xp.int32(0), xp.array(True))
 
     def correct(old: _Round) -> _Round:
-        """Each unknown is a relative change of a weight, or a slide in t measured in spans."""
-        pulls = [old.weights[:, None] * xp.concatenate([old.rows.slopes, every.slopes])]
+        """Each unknown is a change of a weight, or a slide in t measured in spans."""
+        units = xp.maximum(old.weights, old.leeway)
+        pulls = [units[:, None] * xp.concatenate([old.rows.slopes, every.slopes])]
         is_heavy = [np.arange(len(pulls[0])) < len(chosen)]
         for part, each in zip(plan.parts, bends, strict=True):
             # The slide of a kink pulls too faintly to be seen beside that of a smooth peak.
-            is_peak = _is_peak(part, cuts) & (part.grid.dimension == 1)
+            is_peak = peaks_among(part, cuts) & (part.grid.dimension == 1)
             is_heavy.append(np.repeat(is_peak, each.spans.shape[1]))
             sizes = (old.weights[: len(cuts), None] * each.spans).reshape(-1, 1)
             pulls.append(sizes * scaling.slopes(each.factors.reshape(-1, x.size)))
         ends = list(itertools.accumulate(map(len, pulls)))
         columns, hessian, residual = xp.concatenate(pulls), model.in_x, old.residual
         if plan.objective_tag is not None:
-            shares = xp.pad(old.weights * objective_rows, (0, ends[-1] - ends[0]))
+            shares = xp.pad(units * objective_rows, (0, ends[-1] - ends[0]))
             columns = xp.concatenate([columns, model.rate * shares[:, None]], axis=1)
             hessian, residual = xp.pad(hessian, (0, 1)), xp.append(residual, 0.0)
         rate = model.rate
         # The bound can afford this slope, so cuts that pull less are not worth a large correction.
         faint = control.target / rate / xp.max(reach) + _SUM_ROUNDING
-        step, changes = _least_correction(
+        step, changes = least_correction(
             hessian / rate, columns / rate, residual / rate, np.concatenate(is_heavy), faint
         )
         changes, *slides = xp.split(changes, ends[:-1])
         slides = [each.reshape(own.spans.shape) for each, own in zip(slides, bends, strict=True)]
-        shift = jax.tree.map(operator.add, old.shift, _Shift(step[: x.size], slides))
-        rows = make_rows(plan, [_moved(plan, cuts, bends, shift, scaling)], x, center.fun, scaling)
-        new = evaluate(old.weights * (1 + changes), shift, rows, old.best)
+        shift = jax.tree.map(operator.add, old.shift, Shift(step[: x.size], slides))
+        rows = make_rows(
+            plan, [moved_cuts(plan, cuts, bends, shift, scaling)], x, center.fun, scaling
+        )
+        weights = old.weights + units * changes
+        new = evaluate(weights, old.leeway * (weights >= 0), shift, rows, old.best)
         left, before = (xp.linalg.norm(each.residual) for each in (new, old))
-        is_excused = xp.any(changes < -1) & (old.drops < _MOST_DROPS)
+        is_excused = xp.any(weights < 0) & (old.drops < _MOST_DROPS)
         is_closing = is_excused | (left < _PROGRESS * before)
         return new._replace(drops=old.drops + is_excused, is_closing=is_closing)
 
-    weights = xp.concatenate([multipliers[chosen], light])
-    still = _Shift(xp.zeros(x.size), [xp.zeros(each.spans.shape) for each in bends])
+    weights = xp.concatenate([multipliers[chosen], multipliers * is_light])
+    leeway = xp.pad(leeway_of(model, control) * is_light * may_spread, (len(chosen), 0))
+    still = Shift(xp.zeros(x.size), [xp.zeros(each.spans.shape) for each in bends])
     return xp.while_loop(
         lambda last: (last.best < center.fun - gap) & last.is_closing,
         correct,
-        evaluate(weights, still, first, xp.array(-np.inf)),
+        evaluate(weights, leeway, still, first, xp.array(-np.inf)),
     ).best
-
-
-def _least_correction(
-    hessian: Array, pulls: Array, residual: Array, is_heavy: np.ndarray, faint: Array
-) -> tuple[Array, Array]:
-    """The shortest step and changes with `hessian @ step + changes @ pulls = -residual`.
-
-    A step lowers the cuts, and may carry them across a kink. A change costs about what a `faint`
-    slope does, and combinations of rows that pull no harder are damped as by Tikhonov.
-    Heavy rows stay out of the normal equations, which would square their condition.
-    """
-    order, heavy = np.argsort(~is_heavy, kind="stable"), np.count_nonzero(is_heavy)
-    size, count, (held, light) = 1 + xp.max(hessian), len(hessian), xp.split(pulls[order], [heavy])
-    corner = hessian / size + xp.weighted_gram(light, xp.any(light != 0, axis=1) / faint)
-    corner = xp.plus_diagonal(corner, count * EPS * xp.diag(corner) + faint)
-    diagonal = xp.full(heavy, -faint)
-    found = xp.solve_saddle(corner, held, diagonal, xp.pad(-residual, (0, heavy)))
-    changes = xp.concatenate([found[count:], light @ found[:count] / faint])
-    changes = changes[np.argsort(order)]
-    # Where nothing curves, a step changes no slope, and would only take the cuts far away.
-    return xp.where(xp.diag(hessian) > EPS * size, found[:count] / size, 0.0), changes
-
-
-def _is_peak(part: Part, cuts: Cuts) -> np.ndarray:
-    return np.isin(np.arange(len(cuts)), np.r_[part.slots])
-
-
-def _nearest_bends(cuts: Cuts, peaks: Cuts, bends: Bends) -> Bends:
-    """A cut moves along t as the nearest peak of its function does."""
-    nearest, apart = nearest_peaks(cuts, peaks)
-    own = Bends._make(field[nearest] for field in bends)
-    return own._replace(factors=own.factors * (apart < np.inf)[:, None, None])
-
-
-def _moved(plan: Plan, cuts: Cuts, bends: list[Bends], shift: _Shift, scaling: Scaling) -> Cuts:
-    """The cuts made anew, at their new places in x and t."""
-    step = scaling.units * scaling.along(shift.step)
-    step = xp.where(step**2 < HUGE, step, 0.0)
-    for part, own, slides in zip(plan.parts, bends, shift.slides, strict=True):
-        if part.is_curved or own.factors.size:
-            peaks = cuts.peaks(part)
-            if own.factors.size:
-                points, lost = along_tracks(part.family, peaks, own, own.spans * slides)
-                peaks = peaks._replace(points=points)
-            moves = part.is_curved | xp.any(own.spans != 0, axis=1)
-            origins = xp.clip(cuts.origin + part.is_curved * step, plan.flat.lower, plan.flat.upper)
-            cuts = remade(plan, part, cuts, origins, moves, peaks)
-            if own.factors.size:
-                # Slopes may cancel only between two floats t, for a mean of the cuts there.
-                cuts = cuts.tilted(slope_gained(own, lost) * _is_peak(part, cuts)[:, None])
-    return cuts

@@ -1,0 +1,88 @@
+"""The parts of one Newton correction to a lower bound: new weights, and cuts at new places."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._oracle.curvature import Bends, along_tracks, slope_gained
+from ..._qp.interface import HUGE
+from ..._run import xp
+from .control import Control
+from .cuts import EPS, Cuts, nearest_peaks, remade
+from .model import Model
+from .plan import Part, Plan
+from .scaling import Scaling
+
+_LEEWAY, _MOST_LEEWAY = 0.1, 1e-3
+"""A row with little weight may gain about as much as costs this share of the target, and pulls with
+no more than the second share of the objective's slope."""
+
+
+class Shift(NamedTuple):
+    """A step in z, and for each part how far each cut slides along each of its tracks."""
+
+    step: Array
+    slides: list[Array]
+
+
+def leeway_of(model: Model, control: Control) -> Array:
+    rows = model.rows
+    is_used = (rows.is_constraint | rows.is_objective) & (rows.norms > 0)
+    affordable = _LEEWAY * control.target / xp.abs(rows.values)
+    return xp.where(is_used, xp.minimum(affordable, _MOST_LEEWAY * model.rate / rows.norms), 0.0)
+
+
+def least_correction(
+    hessian: Array, pulls: Array, residual: Array, is_heavy: np.ndarray, faint: Array
+) -> tuple[Array, Array]:
+    """The shortest step and changes with `hessian @ step + changes @ pulls = -residual`.
+
+    A step lowers the cuts, and may carry them across a kink. A change costs about what a `faint`
+    slope does, and combinations of rows that pull no harder are damped as by Tikhonov.
+    Heavy rows stay out of the normal equations, which would square their condition.
+    """
+    order, heavy = np.argsort(~is_heavy, kind="stable"), np.count_nonzero(is_heavy)
+    size, count, (held, light) = 1 + xp.max(hessian), len(hessian), xp.split(pulls[order], [heavy])
+    corner = hessian / size + xp.weighted_gram(light, xp.any(light != 0, axis=1) / faint)
+    corner = xp.plus_diagonal(corner, count * EPS * xp.diag(corner) + faint)
+    diagonal = xp.full(heavy, -faint)
+    found = xp.solve_saddle(corner, held, diagonal, xp.pad(-residual, (0, heavy)))
+    changes = xp.concatenate([found[count:], light @ found[:count] / faint])
+    changes = changes[np.argsort(order)]
+    # Where nothing curves, a step changes no slope, and would only take the cuts far away.
+    return xp.where(xp.diag(hessian) > EPS * size, found[:count] / size, 0.0), changes
+
+
+def peaks_among(part: Part, cuts: Cuts) -> np.ndarray:
+    return np.isin(np.arange(len(cuts)), np.r_[part.slots])
+
+
+def nearest_bends(cuts: Cuts, weights: Array, peaks: Cuts, bends: Bends, control: Control) -> Bends:
+    """A cut moves along t as the nearest peak of its function does."""
+    nearest, apart = nearest_peaks(cuts, peaks)
+    own = Bends._make(field[nearest] for field in bends)
+    factors = own.factors * (apart < np.inf)[:, None, None]
+    # A slide gives back the slope that a peak's curvature took up, so it is damped as that was.
+    # One of length u costs the bound u^2 / 2 of its weight.
+    spans = xp.fmin(control.damping * own.spans, xp.sqrt(control.target / weights)[:, None])
+    return own._replace(factors=factors, spans=spans)
+
+
+def moved_cuts(plan: Plan, cuts: Cuts, bends: list[Bends], shift: Shift, scaling: Scaling) -> Cuts:
+    """The cuts made anew, at their new places in x and t."""
+    step = scaling.units * scaling.along(shift.step)
+    step = xp.where(step**2 < HUGE, step, 0.0)
+    for part, own, slides in zip(plan.parts, bends, shift.slides, strict=True):
+        if part.is_curved or own.factors.size:
+            peaks = cuts.peaks(part)
+            if own.factors.size:
+                points, lost = along_tracks(part.family, peaks, own, own.spans * slides)
+                peaks = peaks._replace(points=points)
+            moves = part.is_curved | xp.any(own.spans != 0, axis=1)
+            origins = xp.clip(cuts.origin + part.is_curved * step, plan.flat.lower, plan.flat.upper)
+            cuts = remade(plan, part, cuts, origins, moves, peaks)
+            if own.factors.size:
+                # Slopes may cancel only between two floats t, for a mean of the cuts there.
+                cuts = cuts.tilted(slope_gained(own, lost) * peaks_among(part, cuts)[:, None])
+    return cuts
