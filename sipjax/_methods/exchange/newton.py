@@ -8,7 +8,7 @@ from ..._qp.interface import HUGE, QP, QPSolution
 from ..._qp.interior import solve_interior
 from ..._run import xp
 from .bound import REACH
-from .control import FREEDOM, MAX_FORCE, Control
+from .control import FREEDOM, MAX_FORCE, MAX_MARGIN, Control
 from .cuts import EPS
 from .model import Curvature, Model
 from .pool import Duals
@@ -120,6 +120,9 @@ def _interior(
     is_used, is_first = qp.limits < HUGE, ~xp.any(guess.multipliers > EPS)
     scale = _FIRST_SLACK * xp.maximum(violation, control.expected / model.rate)
     scale = xp.where(is_first | (violation == 0), scale, xp.clip(violation, _STALE * scale, scale))
+    # With its curvature damped, a QP's solution is far beyond the last step. A start that is too
+    # close to the boundary would jam on the way.
+    scale = xp.where(control.damping < 1, xp.maximum(scale, MAX_MARGIN), scale)
     weights = xp.clip(guess.firmness * guess.multipliers, 1.0, MAX_FORCE) * is_used * size / count
     # Rows that lie beyond any step would hide the directions that the others hardly see.
     near = xp.where(is_first, scale, _DRIFT) if may_fit else _DRIFT
