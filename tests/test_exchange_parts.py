@@ -364,6 +364,21 @@ def test_the_curvature_returns_once_the_bound_is_close(monkeypatch, gap, lags):
     assert step.conclude(task, state, seen, np.False_).control.lags == lags
 
 
+@pytest.mark.parametrize(("change", "damping", "lags"), [(0, 1, 1), (-1, 1, 0), (-1, 0.01, 1)])
+def test_tries_at_a_bound_end_if_much_is_left_to_gain(monkeypatch, change, damping, lags):
+    task, old = before_the_last_step(monkeypatch)
+    state = step.advance(task, old)
+    monkeypatch.setattr(step, "lower_bound", lambda *_: np.float64(-np.inf))
+    forecast = state.proposal.forecast._replace(change=np.float64(change))
+    state = state._replace(
+        control=state.control._replace(lags=np.float64(1), damping=np.float64(damping)),
+        progress=state.progress._replace(lower=np.float64(-np.inf)),
+        proposal=state.proposal._replace(forecast=forecast),
+    )
+    seen = model.make_model(task.plan, state, state.control)[0]
+    assert step.conclude(task, state, seen, np.False_).control.lags == lags
+
+
 @pytest.mark.parametrize("size", [258, 300])
 def test_the_bound_goes_on_after_it_drops_negative_weights(monkeypatch, size):
     """Some twenty peaks of such a filter bank have almost no weight."""

@@ -127,7 +127,9 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     is_proved &= 2 * forecast.curving - forecast.excess <= _ROUGHEST_GAP * goal
     is_optimal = (is_ready | is_proved) & (xp.abs(center.fun - lower) <= goal)
     # Once the bound is there, only feasibility is missing, and that needs the curvature back.
-    lags = xp.where(center.fun - lower <= goal, 0, control.lags)
+    # Nor can any bound close a gap that the whole curvature still leaves to gain.
+    is_open = (control.damping == 1) & (-forecast.change > goal)
+    lags = xp.where(is_open | (center.fun - lower <= goal), 0, control.lags)
     # Tries at a bound rule out Newton's steps, so they must end even if feasibility is lost.
     is_lagging = (is_ready | ((lags > 0) & has_waited(state.progress))) & ~is_optimal
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
