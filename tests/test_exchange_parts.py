@@ -81,6 +81,17 @@ def test_a_vertex_exchanges_one_row_to_reach_the_levelled_error(size, left_out):
     assert found.x[-1] == pytest.approx(best.fun, rel=1e-8)
 
 
+@pytest.mark.parametrize(("distance", "is_held"), [(1e-2, True), (10.0, False)])
+def test_a_ridge_frees_the_lightest_row_of_a_vertex_only_if_that_is_far(distance, is_held):
+    size = LARGE + 1
+    multipliers, corner = np.r_[1e-10, np.ones(size - 1)], distance * np.eye(size)[0]
+    qp = QP(np.zeros((size, size)), -multipliers, np.eye(size), corner)
+    found, is_solved = solve_active_set(qp, np.ones(size), 1.0, lambda _: 1e-12, ridge=1e-6)
+    assert is_solved
+    assert found.x[0] == pytest.approx(distance if is_held else 1e-4)
+    assert found.multipliers[0] == pytest.approx(1e-10 * is_held, abs=1e-20)
+
+
 def test_newtons_step_declines_contradictory_rows():
     qp = QP(np.eye(2), np.zeros(2), np.array([[1.0, 0], [-1, 0]]), -np.ones(2))
     assert not solve_active_set(qp, np.array([1.0, 0]), 1.0, lambda _: 1e-12)[1]

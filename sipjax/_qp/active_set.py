@@ -32,15 +32,15 @@ def solve_active_set(
     length: Array,
     allowance: Callable[[Array], Array],
     may_retry: bool = True,
+    ridge: Array | float = 0.0,
 ) -> tuple[QPSolution, Array]:
     """The solution with the rows of positive weight held, and whether it is the QP's.
 
     That needs multipliers that are not negative, and no row broken by more than its `allowance(x)`.
     `length` is a guess at the size of the solution, and the rows have length one. If it
-    `may_retry`, a wrong guess is corrected.
+    `may_retry`, a wrong guess is corrected. A `ridge` on the Hessian keeps x from going far.
     """
     count, size = qp.rows.shape
-    hessian = length * qp.hessian
 
     def attempt(old: _Guess) -> _Guess:
         chosen, is_held, held = _heaviest(qp.rows, old.weights)
@@ -48,11 +48,16 @@ def solve_active_set(
 
         def anywhere() -> Array:
             shifts = xp.where(is_held, -_DUAL_SHIFT / (1 + weights[chosen] ** 2), -1.0)
+            hessian = length * xp.plus_diagonal(qp.hessian, ridge)
             return xp.solve_saddle(hessian, held, shifts, xp.concatenate([-qp.linear, limits]))
 
         def at_vertex() -> Array:
             step = xp.solve(held, limits)
-            return xp.concatenate([step, xp.solve(held.T, -qp.linear - hessian @ step)])
+            # The least multiplier can be 1 / n^3. So the ridge, as a trust region would, pulls
+            # only on a long step.
+            x = length * step
+            slope = qp.linear + qp.hessian @ x + (x @ x > 1) * ridge * x
+            return xp.concatenate([step, xp.solve(held.T, -slope)])
 
         step, own = xp.split(_by_shape(is_held, size, at_vertex, anywhere, 2 * size), [size])
         x = length * step

@@ -97,8 +97,8 @@ def solve_newton(
         for_rise = xp.minimum(2 * model.rise(z, weights), _MOST_EXCESS * room)
         return _LEAST_EXCESS * room + is_older * for_rise
 
-    held = qp._replace(hessian=xp.plus_diagonal(hessian, ridge))
-    return solve_active_set(held, weights, at_stake, allowance, may_retry)
+    held = qp._replace(hessian=hessian)
+    return solve_active_set(held, weights, at_stake, allowance, may_retry, ridge)
 
 
 def _interior(
