@@ -446,9 +446,8 @@ def test_a_set_far_from_zero_still_gives_a_bound(make_set, coordinates, degree, 
     place, frequencies = np.array([0.3, 0.4])[:coordinates], np.array([3.0, 1.0])[:coordinates]
 
     def polynomial(x, u):
-        return x @ jnp.vander(u, degree + 1, increasing=True)[np.arange(coordinates), powers].prod(
-            1
-        )
+        table = jnp.vander(u, degree + 1, increasing=True)
+        return x @ table[np.arange(coordinates), powers].prod(axis=1)
 
     def above(x, t):
         u = jnp.atleast_1d(t - offset)

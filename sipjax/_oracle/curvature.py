@@ -93,27 +93,33 @@ def rises_along(bends: Sequence[Bends], move: Array) -> Array:
     return xp.concatenate([rise_over(own.factors @ move) for own in bends])
 
 
-def along_tracks(family: Family, peaks: Peaks, bends: Bends, shifts: Array) -> tuple[Array, Array]:
-    """The points of their sets that lie `shifts[k, j]` along each track j from peak k.
-
-    Then the step from each to the point that was meant, which is no float.
-    """
+def along_tracks(family: Family, peaks: Peaks, bends: Bends, shifts: Array) -> Peaks:
+    """Peak k goes `shifts[k, j]` along each track j, as far as its set allows."""
     steps = xp.sum(shifts[..., None] * bends.tracks, axis=1)
     if not isinstance(family.example_set, Interval):
-        return _moved_in_region(family, peaks, steps)
-    intervals, meant = family.sets(peaks.member), peaks.points + steps[:, 0]
-    points = xp.clip(meant, intervals.lo, intervals.hi)
-    return points, xp.where((points == meant)[:, None], steps - (points - peaks.points)[:, None], 0)
+        return peaks._replace(points=_moved_in_region(family, peaks, steps)[0])
+    intervals = family.sets(peaks.member)
+    return peaks._replace(points=xp.clip(peaks.points + steps[:, 0], intervals.lo, intervals.hi))
 
 
-def slope_gained(bends: Bends, steps: Array) -> Array:
-    """What a tiny step in t adds to each smooth peak's slope in x."""
-    shifts = xp.sum(bends.tracks * steps[:, None], axis=2) / xp.sum(bends.tracks**2, axis=2)
-    return xp.sum(xp.where(bends.spans > 0, shifts, 0.0)[..., None] * bends.factors, axis=1)
+def slope_between_floats(
+    family: Family, peaks: Peaks, moved: Peaks, bends: Bends, shifts: Array
+) -> Array:
+    """What the slope in x of each smooth peak lacks, since `along_tracks` rounded its place."""
+    steps = xp.sum(shifts[..., None] * bends.tracks, axis=1)
+    if isinstance(family.example_set, Interval):
+        is_inside = (moved.points == peaks.points + steps[:, 0])[:, None]
+        lost = xp.where(is_inside, steps - (moved.points - peaks.points)[:, None], 0)
+    else:
+        lost = _moved_in_region(family, peaks, steps)[1]
+    rest = xp.sum(bends.tracks * lost[:, None], axis=2) / xp.sum(bends.tracks**2, axis=2)
+    return xp.sum(xp.where(bends.spans > 0, rest, 0.0)[..., None] * bends.factors, axis=1)
 
 
 @staged
 def _moved_in_region(family: Family, peaks: Peaks, steps: Array) -> tuple[Array, Array]:
+    """The points, and the part of each step that rounding took."""
+
     def moved(member: Array, t: Array, step: Array) -> tuple[Array, Array]:
         region = family.member(member)[1]
         meant = region._project(region._locate(t) + step)

@@ -188,7 +188,11 @@ def _from_multipliers(
         return new._replace(drops=old.drops + is_excused, is_closing=is_closing)
 
     weights = xp.concatenate([multipliers[chosen], multipliers * is_light])
-    leeway = xp.pad(leeway_of(model, control) * is_light * may_spread, (len(chosen), 0))
+    leeway = xp.update_if(
+        may_spread,
+        lambda: xp.pad(leeway_of(model, control) * is_light, (len(chosen), 0)),
+        xp.zeros(len(weights)),
+    )
     still = Shift(xp.zeros(x.size), [xp.zeros(each.spans.shape) for each in bends])
     return xp.while_loop(
         lambda last: (last.best < center.fun - gap) & last.is_closing,

@@ -119,9 +119,9 @@ class Outcome(NamedTuple):
     is_free: Any = False
 
 
-def price(forecast: Forecast, rate: Array) -> Array:
-    """What it costs the objective to tighten every constraint by one unit."""
-    return rate * xp.clip(forecast.force, 1.0, MAX_FORCE)
+def price(force: Array) -> Array:
+    """What it costs an objective of slope one to tighten every constraint by one unit."""
+    return xp.clip(force, 1.0, MAX_FORCE)
 
 
 def penalty(forecast: Forecast, rate: Array, violation: Array) -> Array:
@@ -145,6 +145,21 @@ def next_radius(outcome: Outcome, length: Array, cut_error: Array, is_aimless: A
     )
 
 
+def after_bound(
+    old: Control, forecast: Forecast, goal: Array, is_short: Array, is_ready: Array, is_idle: Array
+) -> Control:
+    """Whether the next step is a try at a better bound, as this one `is_short` of the `goal`.
+
+    Tries begin if the center `is_ready` but for that. They rule out Newton's steps, so they must
+    run out even if feasibility is lost, and go on while the solve `is_idle`.
+    """
+    # Once the bound is there, only feasibility is missing, and that needs the curvature back.
+    # Nor can any bound close a gap that the whole curvature still leaves to gain.
+    is_open = (old.damping == 1) & (-forecast.change > goal)
+    lags = xp.where(is_short & ~is_open, old.lags, 0)
+    return old._replace(lags=lags, is_lagging=is_ready | ((lags > 0) & is_idle))
+
+
 def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: Array) -> Control:
     """`forecast` is that of the step which led to `state`."""
     size = xp.abs(state.center.fun)
@@ -153,7 +168,7 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
     target = xp.clip(attainable, tol * scale / 2, tol * xp.maximum(size, 1.0) / 2)
 
     cramped = xp.where(forecast.is_cramped | (old.margin == 0), old.cramped_steps + 1, 0)
-    margin = xp.minimum(_MARGIN_COST * target / price(forecast, state.rate), MAX_MARGIN)
+    margin = xp.minimum(_MARGIN_COST * target / (state.rate * price(forecast.force)), MAX_MARGIN)
 
     # A bound falls short if peaks are too rough, or the region too narrow. Or else, beside a kink,
     # curvature overstates the function and blocks the step.

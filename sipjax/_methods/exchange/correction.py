@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._oracle.curvature import Bends, along_tracks, slope_gained
+from ..._oracle.curvature import Bends, along_tracks, slope_between_floats
 from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control
@@ -74,15 +74,19 @@ def moved_cuts(plan: Plan, cuts: Cuts, bends: list[Bends], shift: Shift, scaling
     step = scaling.units * scaling.along(shift.step)
     step = xp.where(step**2 < HUGE, step, 0.0)
     for part, own, slides in zip(plan.parts, bends, shift.slides, strict=True):
-        if part.is_curved or own.factors.size:
-            peaks = cuts.peaks(part)
-            if own.factors.size:
-                points, lost = along_tracks(part.family, peaks, own, own.spans * slides)
-                peaks = peaks._replace(points=points)
-            moves = part.is_curved | xp.any(own.spans != 0, axis=1)
-            origins = xp.clip(cuts.origin + part.is_curved * step, plan.flat.lower, plan.flat.upper)
-            cuts = remade(plan, part, cuts, origins, moves, peaks)
-            if own.factors.size:
-                # Slopes may cancel only between two floats t, for a mean of the cuts there.
-                cuts = cuts.tilted(slope_gained(own, lost) * peaks_among(part, cuts)[:, None])
+        origins = xp.clip(cuts.origin + part.is_curved * step, plan.flat.lower, plan.flat.upper)
+        if own.factors.size:
+            cuts = _slid(plan, part, cuts, origins, own, own.spans * slides)
+        elif part.is_curved:
+            cuts = remade(plan, part, cuts, origins, xp.array(True))
     return cuts
+
+
+def _slid(plan: Plan, part: Part, cuts: Cuts, origins: Array, bends: Bends, shifts: Array) -> Cuts:
+    peaks = cuts.peaks(part)
+    moved = along_tracks(part.family, peaks, bends, shifts)
+    moves = part.is_curved | xp.any(bends.spans != 0, axis=1)
+    cuts = remade(plan, part, cuts, origins, moves, moved)
+    # Slopes may cancel only between two floats t, for a mean of the cuts there.
+    gained = slope_between_floats(part.family, peaks, moved, bends, shifts)
+    return cuts.tilted(gained * peaks_among(part, cuts)[:, None])

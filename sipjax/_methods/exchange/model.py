@@ -125,7 +125,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
     if plan.is_linear and not plan.is_haar:
         room = (xp.abs(rows.values) + (distance + control.margin) * rows.norms)[: plan.new_cuts]
         # If a bound fell short, this curvature may be what holds the center back.
-        cost = control.margin * price(state.proposal.forecast, state.rate)
+        cost = control.margin * (state.rate * price(state.proposal.forecast.force))
         share = (is_adrift & (control.lags == 0)) * _LEAST_WEIGHT * cost / plan.new_cuts
         weights = xp.maximum(weights, xp.where(room > 0, share / room, 0.0))
     slope = state.slope if plan.objective_tag is None else xp.zeros(size)

@@ -8,7 +8,7 @@ from ..._qp.interface import HUGE, QP, QPSolution
 from ..._qp.interior import solve_interior
 from ..._run import xp
 from .bound import REACH
-from .control import FREEDOM, MAX_FORCE, MAX_MARGIN, Control
+from .control import FREEDOM, MAX_FORCE, MAX_MARGIN, Control, price
 from .cuts import EPS
 from .model import Curvature, Model
 from .pool import Duals
@@ -158,7 +158,7 @@ def _interior(
         prior=len(factor) / xp.maximum(xp.sum(is_used), len(factor)),
         relative_tol=inexact,
         allowance=inexact * violation + give,
-        softness=give / xp.clip(force, 1.0, MAX_FORCE),
+        softness=give / price(force),
         metric=metric / _drift(control) ** 2,
         anchor=anchor,
         # A short step can be right with rough multipliers, and the lower bound cannot.

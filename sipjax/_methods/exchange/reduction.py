@@ -208,4 +208,4 @@ def _followed(
     if not bends.factors.size:
         return peaks
     shifts = xp.where(bends.spans >= 0, offsets + bends.factors @ move, 0.0)
-    return peaks._replace(points=along_tracks(part.family, peaks, bends, shifts)[0])
+    return along_tracks(part.family, peaks, bends, shifts)

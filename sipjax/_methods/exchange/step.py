@@ -6,7 +6,7 @@ from jax import Array
 from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
-from .control import RESCALE_EVERY, SMALLEST_SCALE, Outcome, adapt, penalty
+from .control import RESCALE_EVERY, SMALLEST_SCALE, Outcome, adapt, after_bound, penalty
 from .cuts import EPS, join
 from .model import Model, make_model
 from .point import Fault, Point
@@ -126,12 +126,8 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     is_proved = center.is_verified & here.is_strict & has_waited(state.progress)
     is_proved &= 2 * forecast.curving - forecast.excess <= _ROUGHEST_GAP * goal
     is_optimal = (is_ready | is_proved) & (xp.abs(center.fun - lower) <= goal)
-    # Once the bound is there, only feasibility is missing, and that needs the curvature back.
-    # Nor can any bound close a gap that the whole curvature still leaves to gain.
-    is_open = (control.damping == 1) & (-forecast.change > goal)
-    lags = xp.where(is_open | (center.fun - lower <= goal), 0, control.lags)
-    # Tries at a bound rule out Newton's steps, so they must end even if feasibility is lost.
-    is_lagging = (is_ready | ((lags > 0) & has_waited(state.progress))) & ~is_optimal
+    is_short, is_idle = ~(center.fun - lower <= goal), has_waited(state.progress)
+    control = after_bound(control, forecast, goal, is_short, is_ready, is_idle)
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.remainder, xp.abs(reduction))
     is_near = left <= _LAST_GAP * control.target
@@ -147,7 +143,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     )
     record = xp.stack([center.fun, here.violation])[None]
     return state._replace(
-        control=control._replace(is_lagging=is_lagging, lags=lags),
+        control=control,
         memory=xp.concatenate([xp.stack([center.fun, model.violation])[None], state.memory[1:]]),
         progress=progress,
         best=xp.select(is_final | better(best, known), best, known),

@@ -149,8 +149,8 @@ def _heights(plan: Plan, center: Point, cuts: Cuts, x: Array) -> Array:
         own = center.cuts[part.slots]
         if bends.factors.size:
             peaks = own.peaks(part)
-            points, _ = along_tracks(part.family, peaks, bends, bends.factors @ (x - center.x))
-            made = make_cuts(plan, part, center.x, peaks._replace(points=points), own.slope)
+            followed = along_tracks(part.family, peaks, bends, bends.factors @ (x - center.x))
+            made = make_cuts(plan, part, center.x, followed, own.slope)
             own = made.only(peaks.values == 0)
         moved.append(own)
     heights, count = heights_at(plan, join(cuts, *moved), x), plan.new_cuts

@@ -73,24 +73,26 @@ def _split(eqn: Any) -> Function:
     return lambda a: [a[index] for index in indices]
 
 
-def _inside(eqn: Any) -> tuple[slice, ...] | None:
-    """Where a pad's operand lies in its result, if all of it does."""
-    config, shape = eqn.params["padding_config"], eqn.outvars[0].aval.shape
-    if any(before < 0 or after < 0 for before, after, _ in config):
-        return None
-    return tuple(
-        slice(before, size - after, between + 1)
-        for (before, after, between), size in zip(config, shape, strict=True)
-    )
+def _layout(eqn: Any) -> tuple[list[int], tuple[slice, ...], tuple[slice, ...]]:
+    """A pad's shape before any cropping, and where its operand and its result lie in that."""
+    shape, inside, kept = [], [], []
+    config = eqn.params["padding_config"]
+    for (before, after, between), size in zip(config, eqn.outvars[0].aval.shape, strict=True):
+        shape.append(size - min(before, 0) - min(after, 0))
+        inside.append(slice(max(before, 0), shape[-1] - max(after, 0), between + 1))
+        kept.append(slice(-min(before, 0), shape[-1] + min(after, 0)))
+    return shape, tuple(inside), tuple(kept)
 
 
 def fuse(eqn: Any, operands: list[str], source: Source) -> Fused | None:
     """For a sum of two pads that tile it, as is the slope of a function of `x[:-1]` and `x[-1]`."""
     made = [source(name) for name in operands] if eqn.primitive.name == "add_any" else []
-    pads = [each for each in made if each and each[0].primitive.name == "pad" and _inside(each[0])]
-    if len(pads) != 2:
+    pads = [each for each in made if each and each[0].primitive.name == "pad"]
+    result, layouts = eqn.outvars[0].aval, [_layout(pad) for pad, _ in pads]
+    places = [inside for shape, inside, _ in layouts if tuple(shape) == result.shape]
+    if len(places) != 2:
         return None
-    result, (first, second) = eqn.outvars[0].aval, (_inside(pad) or () for pad, _ in pads)
+    first, second = places
     is_apart = any(
         a.stop <= b.start or b.stop <= a.start for a, b in zip(first, second, strict=True)
     )
@@ -109,17 +111,12 @@ def fuse(eqn: Any, operands: list[str], source: Source) -> Fused | None:
 
 def _pad(eqn: Any) -> Function:
     """A negative width crops, as in the second derivative of a product."""
-    shape, index, kept = [], [], []
-    config = eqn.params["padding_config"]
-    for (before, after, between), size in zip(config, eqn.outvars[0].aval.shape, strict=True):
-        shape.append(size - min(before, 0) - min(after, 0))
-        index.append(slice(max(before, 0), shape[-1] - max(after, 0), between + 1))
-        kept.append(slice(-min(before, 0), shape[-1] + min(after, 0)))
+    shape, inside, kept = _layout(eqn)
 
     def pad(a: Any, filler: Any) -> Any:
         whole = np.full(shape, filler)
-        whole[*index] = a
-        return whole[*kept]
+        whole[inside] = a
+        return whole[kept]
 
     return pad
 
