@@ -155,6 +155,24 @@ def test_compiled_row_operations_agree_with_numpy(shape):
     np.testing.assert_allclose(sums, np.bincount(where, left[:, 0], shape[1]))
 
 
+@pytest.mark.parametrize("length", [1, 32, 33, 64, 65, 116, 255, 256, 257])
+def test_compiled_reductions_miss_no_entry_and_count_none_twice(length):
+    def reduce(module, row):
+        flags, matrix = row > 4, row[:, None] * np.array([1.0, -2.0])
+        whole = [getattr(module, name)(row) for name in ("sum", "max", "min", "argmax", "argmin")]
+        of_flags = module.sum(flags), module.any(flags), module.all(~flags), module.argmax(flags)
+        along = module.sum(matrix, axis=0), module.max(matrix.T, axis=-1, keepdims=True)
+        return whole, of_flags, along, module.vdot(row, row), module.once((row, flags))
+
+    rng, compiled = np.random.default_rng(0), jax.jit(lambda row: reduce(on_jax, row))
+    for place in range(length):
+        for odd in (5.0, -5.0, -0.0, 1e-300, np.inf, -np.inf, np.nan):
+            row = rng.integers(-3, 1, length) / 4  # With ties, and exact sums.
+            row[place] = odd
+            with np.errstate(all="ignore"):
+                jax.tree.map(np.testing.assert_array_equal, compiled(row), reduce(on_numpy, row))
+
+
 @pytest.mark.parametrize("compile", [None, True])
 def test_a_long_solve_stops_on_ctrl_c(compile, monkeypatch):
     steps = []

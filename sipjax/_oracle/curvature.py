@@ -137,7 +137,7 @@ def _on_interval(
     below, above = t - interval.lo, interval.hi - t
     spacing = xp.minimum(interval._extent(t) / (10 * grid.coarse), xp.minimum(below, above))
     points = xp.clip(t + np.c_[[-1.0, 0.0, 1.0, 0.5]] * spacing, interval.lo, interval.hi)
-    values, slopes = tangents(family, x, repeated(peaks, points))
+    values, slopes = xp.once(tangents(family, x, repeated(peaks, points)))
     values, slopes = values.reshape(points.shape), slopes.reshape(*points.shape, x.size)
     drop = 2 * values[1] - values[0] - values[2]
     noise = 8 * _EPS * (xp.abs(slopes[1]) @ xp.abs(x) + xp.abs(values[1]))

@@ -83,7 +83,7 @@ def climb_line(
         rounds, old = state
         offsets = np.array([[-1.0], [0.0], [1.0]]) * old.spacing
         points = xp.clip(old.guess + offsets, old.left.t, old.right.t)
-        return rounds + 1, _narrow(old, points, evaluate(points), accuracy, rounds)
+        return rounds + 1, _narrow(old, points, xp.once(evaluate(points)), accuracy, rounds)
 
     def is_open(state: tuple[Array, _Bracket]) -> Array:
         return (state[0] < _MAX_ROUNDS) & (xp.max(state[1].spacing) > 0)

@@ -84,7 +84,7 @@ def solve_interior(
 
     def step(old: _Iterate) -> _Iterate:
         x, s, y = old[:3]
-        gap, curvature, dual = s @ y, hessian, hessian @ x + linear + times.left(y)
+        gap, curvature, dual = xp.vdot(s, y), hessian, hessian @ x + linear + times.left(y)
         if metric is not None:
             # As from a barrier term gap * log(1 + |x|^2), which outweighs the push of all rows.
             pull = metric @ (x - anchor)
@@ -120,10 +120,11 @@ def solve_interior(
         return xp.select(xp.isfinite(blocking[0] + blocking[1]), new, failed)
 
     def is_open(it: _Iterate) -> Array:
-        gap = it.slacks @ it.multipliers + it.remaining * (scale + reach + xp.sqrt(it.x @ it.x))
-        force, typical_slack = xp.sum(it.multipliers), xp.exp(shares @ xp.log(it.slacks))
+        distance = scale + reach + xp.sqrt(it.x @ it.x)
+        gap = xp.vdot(it.slacks, it.multipliers) + it.remaining * distance
+        force, typical_slack = xp.sum(it.multipliers), xp.exp(xp.vdot(shares, xp.log(it.slacks)))
         value = xp.minimum(
-            xp.abs(linear @ it.x) + xp.minimum(it.multipliers @ excess, violation),
+            xp.abs(linear @ it.x) + xp.minimum(xp.vdot(it.multipliers, excess), violation),
             force * typical_slack,
         )
         can_go_on = (it.iterations < _MAX_ITERATIONS) & (it.inflation < 1)

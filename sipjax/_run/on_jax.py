@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from . import reductions
 from .products import Products
 
 _WORD = 32
 _MOST_PAIRS = 2**16
-"""Comparing this many pairs in one vectorized pass beats a loop of bisections, or a scatter."""
+"""Comparing this many pairs in one vectorized pass beats a loop of bisections."""
 
 _LIBRARY_SIZE = 2**12
 """XLA hands a sum of this many terms to a library that is several times slower than a product."""
@@ -23,7 +24,7 @@ eigh = jnp.linalg.eigh
 
 
 def __getattr__(name: str) -> Any:
-    return getattr(jnp, name)
+    return getattr(reductions if name in reductions.__all__ else jnp, name)
 
 
 def _typed_like(new: Any, old: Any) -> Any:
@@ -83,6 +84,13 @@ def take_rows(first: Array, second: Array, rows: Array) -> Array:
 def select(flag: Array, chosen: Any, other: Any) -> Any:
     """One of two trees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)
+
+
+def once(tree: Any) -> Any:
+    """The same numbers and flags, stored. XLA would work them out anew wherever they are used."""
+    # It repeats any chain of cheap operations, and drops barriers before that. It keeps a division.
+    one = lax.optimization_barrier(jnp.ones(()))
+    return jax.tree.map(lambda a: (jnp.asarray(a, float) / one).astype(a.dtype), tree)
 
 
 def divide_whole(numbers: Array, divisor: Any) -> tuple[Array, Array]:
@@ -194,9 +202,4 @@ def solve_saddle(corner: Array, rows: Array, diagonal: Array, right: Array) -> A
 
 def scatter(size: int, places: Array, values: Array) -> Array:
     """Zeros, but for `values` at `places`, summed where those repeat."""
-    if size * len(places) > _MOST_PAIRS:
-        return jnp.zeros(size).at[places].add(values)
-    terms = jnp.where(jnp.arange(size) == places[:, None], values[:, None], 0.0)
-    if terms.size >= _LIBRARY_SIZE:
-        return jnp.dot(np.ones(len(places)), terms)
-    return jnp.sum(terms, axis=0)
+    return jnp.zeros(size).at[places].add(values, wrap_negative_indices=False)

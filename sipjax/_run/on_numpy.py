@@ -33,6 +33,10 @@ def stop_gradient(tree: Any) -> Any:
     return tree
 
 
+def once(tree: Any) -> Any:
+    return tree
+
+
 def rsqrt(array: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(array)
 

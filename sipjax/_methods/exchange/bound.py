@@ -142,8 +142,9 @@ def _from_multipliers(
         is_row = xp.concatenate([rows.is_constraint | rows.is_objective for rows in both])
         weights = xp.where(is_row, xp.maximum(weights, 0.0), 0.0)
         # The weights on the objective must sum to one, or they would bound a multiple of it.
-        total = 1.0 if plan.objective_tag is None else weights @ objective_rows
-        value = model.cost + weights @ xp.concatenate([rows.values - rows.noise for rows in both])
+        total = 1.0 if plan.objective_tag is None else xp.vdot(weights, objective_rows)
+        heights = xp.concatenate([rows.values - rows.noise for rows in both])
+        value = model.cost + xp.vdot(weights, heights)
         slope, terms = model.slope, xp.abs(model.slope)
         for rows, own in zip(both, xp.split(weights, [len(chosen)]), strict=True):
             slope = slope + rows.combined(own)

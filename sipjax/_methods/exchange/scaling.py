@@ -167,7 +167,7 @@ def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
     def unevenness(columns: Array) -> Array:
         """What Sinkhorn's iteration minimizes: the log of mean square over geometric mean."""
         logs = [xp.log(xp.where(v > 0, v, 1.0)) for v in (squares @ columns, columns)]
-        return in_row @ logs[0] - in_column @ logs[1]
+        return xp.vdot(in_row, logs[0]) - in_column @ logs[1]
 
     # That iteration is slow from a bad start. Root mean squares over t settle raw powers at once.
     lengths = xp.sum(squares, axis=1)

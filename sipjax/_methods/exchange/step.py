@@ -42,6 +42,7 @@ def advance(task: Task, old: State) -> State:
     def go_on() -> State:
         # 3. Judge it. The center moves there, or only the cuts are kept.
         outcome = task.rules.judge(task, old, trial, fraction, fault)
+        outcome = outcome._replace(is_serious=xp.once(outcome.is_serious))
         state = _recenter(task, old, trial, outcome.is_serious)
         state = state._replace(fault=xp.select(fault.reason == Reason.RUNNING, old.fault, fault))
         control = adapt(old.control, old.proposal.forecast, outcome, state, task.tol)

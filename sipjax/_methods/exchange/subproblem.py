@@ -136,7 +136,8 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
 
 
 def total_force(model: Model, multipliers: Array) -> Array:
-    return xp.where(model.rows.is_constraint, multipliers, 0.0) @ model.rows.norms / model.rate
+    rows = model.rows
+    return xp.vdot(xp.where(rows.is_constraint, multipliers, 0.0), rows.norms) / model.rate
 
 
 def read(
@@ -170,10 +171,10 @@ def read(
     forecast = Forecast(
         change=change,
         curving=curving,
-        excess=model.cost + multipliers @ rows.values,
+        excess=model.cost + xp.vdot(multipliers, rows.values),
         force=force,
         length=xp.linalg.norm(whole),
-        rounding=multipliers @ rows.noise,
+        rounding=xp.vdot(multipliers, rows.noise),
         remainder=curving,
         is_newton=is_newton,
         is_settled=xp.linalg.norm(turn) <= _SETTLED * xp.maximum(model.rate, control.scale),
@@ -181,7 +182,7 @@ def read(
         | ((force > _CRAMPED_FORCE) & (model.violation < MAX_MARGIN)),
         is_stuck=xp.max(stuck) > -1,
         is_contradictory=(xp.max(stuck) > 1)
-        | (pushes @ (rows.values - rows.noise) > _FAR * (1 + model.violation) * imbalance),
+        | (xp.vdot(pushes, rows.values - rows.noise) > _FAR * (1 + model.violation) * imbalance),
         is_unopposed=~xp.any(rows.is_constraint & (_FAR * advances > xp.linalg.norm(z))),
     )
 

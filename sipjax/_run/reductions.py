@@ -1,0 +1,81 @@
+"""Reductions of a few hundred entries, in the forms that cost a compiled call the least.
+
+At every call, XLA's CPU runtime allocates a buffer for each instruction in the combiner of each
+reduction of the program, even one that never runs. That takes up to a third of a small solve.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+__all__ = ["all", "any", "argmax", "argmin", "max", "min", "sum", "vdot"]
+
+_WINDOW = 32
+"""XLA splits a longer reduction in two, and stores its operand first."""
+
+_LONGEST = 256
+"""Past this, slices would repeat too much code, and an index would take too many bits."""
+
+
+def _is_split(length: int) -> bool:
+    return _WINDOW < length <= _LONGEST
+
+
+def _folding(reduce: Callable[..., Array], combine: Callable[[Array, Array], Array]) -> Any:
+    """`reduce`, after slices of the axis are combined into one that fits a window."""
+
+    def folded(array: Any, axis: Any = None, **options: Any) -> Array:
+        array = jnp.asarray(array)
+        along = 0 if array.ndim == 1 else axis
+        if isinstance(along, int) and _is_split(array.shape[along]):
+            array = array.astype(int) if reduce is jnp.sum and array.dtype == bool else array
+            array = functools.reduce(
+                combine, _slices(array, along, may_overlap=reduce is not jnp.sum)
+            )
+        return reduce(array, axis, **options)
+
+    return folded
+
+
+def _slices(array: Array, axis: int, may_overlap: bool) -> list[Array]:
+    """Of equal length. The last overlaps the one before, or else ends in zeros."""
+    length = array.shape[axis]
+    width = -(-length // -(-length // _WINDOW))
+    starts = np.arange(0, length, width)
+    if may_overlap:
+        starts[-1] = length - width
+    else:
+        padding = [(0, 0, 0)] * array.ndim
+        padding[axis] = 0, -length % width, 0
+        array = lax.pad(array, np.zeros((), array.dtype), padding)
+    return [lax.slice_in_dim(array, start, start + width, axis=axis) for start in starts.tolist()]
+
+
+sum = _folding(jnp.sum, jnp.add)
+max, min = _folding(jnp.max, jnp.maximum), _folding(jnp.min, jnp.minimum)
+any, all = _folding(jnp.any, jnp.logical_or), _folding(jnp.all, jnp.logical_and)
+
+
+def vdot(left: Array, right: Array) -> Array:
+    """Of two real vectors."""
+    return sum(left * right) if _is_split(len(left)) else left @ right
+
+
+def argmax(array: Array, axis: int | None = None, **options: Any) -> Array:
+    """In a short vector, entries that differ only in their last eight bits are tied."""
+    if array.ndim > 1 or array.size > _LONGEST:
+        return jnp.argmax(array, axis, **options)
+    # Sizes order as their bits do, with NaN highest. One maximum of integers then finds the index
+    # too, where an argmax has a combiner five times as long.
+    array, low = jnp.asarray(array, float), _LONGEST - 1
+    sizes = lax.bitcast_convert_type(jnp.abs(array), np.int64) & ~low
+    keys = jnp.where(array < 0, -sizes, sizes) | (low - np.arange(array.size))
+    return low - (max(keys, axis, **options) & low)
+
+
+def argmin(vector: Array) -> Array:
+    return argmax(-jnp.asarray(vector, float))
