@@ -155,6 +155,16 @@ def test_compiled_row_operations_agree_with_numpy(shape):
     np.testing.assert_allclose(sums, np.bincount(where, left[:, 0], shape[1]))
 
 
+@pytest.mark.parametrize("used", [0, 7, 30, 31, 32, 60])
+def test_both_ways_solve_a_saddle_system_with_rows_of_zeros(used):
+    rng = np.random.default_rng(used)
+    rows = rng.permutation(np.vstack([rng.normal(size=(used, 5)), np.zeros((60 - used, 5))]))
+    corner, diagonal, right = np.eye(5) + 0.1, -rng.uniform(0.5, 1, 60), rng.normal(size=65)
+    matrix = np.block([[corner, rows.T], [rows, np.diag(diagonal)]])
+    for solve in (on_numpy.solve_saddle, jax.jit(on_jax.solve_saddle)):
+        np.testing.assert_allclose(matrix @ solve(corner, rows, diagonal, right), right, atol=1e-12)
+
+
 @pytest.mark.parametrize("length", [1, 32, 33, 64, 65, 116, 255, 256, 257])
 def test_compiled_reductions_miss_no_entry_and_count_none_twice(length):
     def reduce(module, row):

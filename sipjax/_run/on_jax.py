@@ -18,6 +18,9 @@ _MOST_PAIRS = 2**16
 _LIBRARY_SIZE = 2**12
 """XLA hands a sum of this many terms to a library that is several times slower than a product."""
 
+_FEWEST_LEFT_OUT = 24
+"""Leaving fewer rows out of a linear system saves less than finding them costs."""
+
 stop_gradient = lax.stop_gradient
 rsqrt = lax.rsqrt
 eigh = jnp.linalg.eigh
@@ -196,8 +199,22 @@ def solve(matrix: Array, right: Array) -> Array:
 
 
 def solve_saddle(corner: Array, rows: Array, diagonal: Array, right: Array) -> Array:
-    """With the matrix [[corner, rows.T], [rows, diag(diagonal)]]."""
-    return solve(jnp.block([[corner, rows.T], [rows, jnp.diag(diagonal)]]), right)
+    """With the matrix [[corner, rows.T], [rows, diag(diagonal)]]. Rows of zeros may be left out."""
+    size, half = len(corner), len(rows) // 2
+
+    def with_all(rows: Array = rows, diagonal: Array = diagonal, right: Array = right) -> Array:
+        return solve(jnp.block([[corner, rows.T], [rows, jnp.diag(diagonal)]]), right)
+
+    if half < max(size, _FEWEST_LEFT_OUT):
+        return with_all()
+    is_used, used = top_k(jnp.any(rows != 0, axis=1).astype(np.float32), half + 1)
+
+    def with_half() -> Array:
+        places = jnp.concatenate([np.arange(size, dtype=used.dtype), size + used])
+        found = jnp.concatenate([right[:size], right[size:] / diagonal])
+        return found.at[places].set(with_all(rows[used], diagonal[used], right[places]))
+
+    return lax.cond(is_used[-1] > 0, with_all, with_half)
 
 
 def scatter(size: int, places: Array, values: Array) -> Array:
