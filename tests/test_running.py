@@ -1,6 +1,9 @@
 """A solve starts at once, is compiled when that pays, and gives the same answer either way."""
 
 import _thread
+import gc
+import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -205,6 +208,19 @@ def test_the_cache_drops_what_was_used_longest_ago():
         cache.get("a")
     assert [cache.get(key) for key in "abc"] == ["a", None, "c"]
     assert cache.bytes == 80
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads Linux's list of memory maps.")
+def test_a_full_cache_of_solvers_leaves_half_of_the_memory_maps():
+    def count_maps():
+        gc.collect()
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    example = problems.get("bank-ar1-4")
+    sip.solve(example.problem, example.x0, compile=True)
+    with_solver, share = count_maps(), CACHE.bytes / CACHE.max_bytes
+    CACHE.clear()
+    assert 0 < (with_solver - count_maps()) / share < 65_530 / 2
 
 
 def test_a_translation_keeps_its_own_copy_of_a_constant():

@@ -9,8 +9,11 @@ MAX_BYTES = 2**28
 """Room for about a dozen compiled solvers, or some hundreds of problems that ran at once."""
 
 BYTES_PER_EQUATION = 2**11
-BYTES_PER_COMPILED_EQUATION = 2**13
-"""JAX does not tell the size of a jaxpr or an executable. These are measured means, rounded up."""
+"""JAX does not tell the size of a jaxpr. This is a measured mean, rounded up."""
+
+BYTES_PER_COMPILED_EQUATION = 2**14
+"""Twice the measured mean, as memory is not what runs out first. A compiled solver takes some 2,400
+of the 65,530 memory maps that Linux allows a process, and XLA aborts when there are none left."""
 
 
 class Cache:
