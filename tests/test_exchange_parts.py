@@ -9,7 +9,7 @@ from traced import traced
 
 import sipjax as sip
 from sipjax._methods.exchange import driver, model, step
-from sipjax._methods.exchange.control import NEAR, Outcome, next_radius
+from sipjax._methods.exchange.control import NEAR, Outcome, after_bound, next_radius
 from sipjax._methods.exchange.correction import least_correction
 from sipjax._methods.exchange.cuts import Cuts, Site, nearest_peaks, start_cuts
 from sipjax._methods.exchange.plan import Plan
@@ -346,13 +346,33 @@ def test_a_feasible_point_beside_its_bound_is_solved_whatever_the_forecast(monke
     assert float(result.fun) == pytest.approx((1 - slope + slope * np.log(slope)) / 2, abs=1e-8)
 
 
-def before_the_last_step(monkeypatch):
+def before_the_last_step(monkeypatch, *problem_and_start):
     seen = []
     monkeypatch.setattr(
         driver, "advance", lambda *given: seen.append(given) or step.advance(*given)
     )
-    assert sip.solve(minimax(np.ones(5)), np.zeros(5), compile=False).success
+    assert sip.solve(
+        *problem_and_start or (minimax(np.ones(5)), np.zeros(5)), compile=False
+    ).success
     return seen[-1]
+
+
+def test_peaks_of_no_weight_cease_to_curve_the_step_once_a_bound_falls_short(monkeypatch):
+    bank = sip.problems.get("bank-ar1-4")
+    task, old = before_the_last_step(monkeypatch, bank.problem, bank.x0)
+    idle = old._replace(weights=0 * old.weights, progress=old.progress._replace(idle_steps=1))
+    for lags in (0, 1):
+        seen = model.make_model(task.plan, idle, old.control._replace(lags=lags))[0]
+        assert np.any(seen.of_peaks) == (lags == 0)
+
+
+def test_tries_at_a_bound_go_on_while_an_infeasible_center_is_idle(monkeypatch):
+    """They rule out Newton's steps, so stopped halfway they would never make it feasible."""
+    old = before_the_last_step(monkeypatch)[1]
+    control, forecast = old.control._replace(lags=2.0, damping=0.01), old.proposal.forecast
+    for is_idle in (np.False_, np.True_):
+        new = after_bound(control, forecast, 1e-8, np.True_, np.False_, is_idle)
+        assert (new.lags, new.is_lagging) == (2, is_idle)
 
 
 def test_a_feasible_point_below_a_bound_refutes_it(monkeypatch):
