@@ -63,6 +63,15 @@ def test_a_linear_program_over_boxes(size):
     np.testing.assert_allclose(multipliers, -expected.ineqlin.marginals, atol=1e-6)
 
 
+@pytest.mark.parametrize("is_ball", [True, False])
+def test_compiled_code_solves_the_counterpart_too(is_ball):
+    problem = program(40, is_ball)[0]
+    at_once, compiled = (sip.solve(problem, np.zeros(40), compile=flag) for flag in (False, True))
+    assert compiled.success
+    assert compiled.stats.steps < FEW_STEPS
+    assert compiled.fun == pytest.approx(float(at_once.fun), rel=1e-8)
+
+
 def test_the_solution_stays_on_its_kinks_as_the_boxes_grow():
     _, cost, centers = program(20, is_ball=False)
     slope = jax.jacfwd(lambda r: sip.solve(program(20, False, r)[0], np.zeros(20)).x)(0.5)

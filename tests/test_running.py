@@ -175,7 +175,8 @@ def test_compiled_reductions_miss_no_entry_and_count_none_twice(length):
         whole = [getattr(module, name)(row) for name in ("sum", "max", "min", "argmax", "argmin")]
         of_flags = module.sum(flags), module.any(flags), module.all(~flags), module.argmax(flags)
         along = module.sum(matrix, axis=0), module.max(matrix.T, axis=-1, keepdims=True)
-        return whole, of_flags, along, module.vdot(row, row), module.once((row, flags))
+        products = module.vdot(row, row), module.vdot(matrix, matrix)
+        return whole, of_flags, along, products, module.once((row, flags))
 
     rng, compiled = np.random.default_rng(0), jax.jit(lambda row: reduce(on_jax, row))
     for place in range(length):

@@ -61,8 +61,8 @@ any, all = _folding(jnp.any, jnp.logical_or), _folding(jnp.all, jnp.logical_and)
 
 
 def vdot(left: Array, right: Array) -> Array:
-    """Of two real vectors."""
-    return sum(left * right) if _is_split(len(left)) else left @ right
+    """Of real arrays."""
+    return sum((left * right).ravel()) if _is_split(left.size) else jnp.vdot(left, right)
 
 
 def argmax(array: Array, axis: int | None = None, **options: Any) -> Array:
