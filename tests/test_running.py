@@ -187,6 +187,11 @@ def test_compiled_reductions_miss_no_entry_and_count_none_twice(length):
                 jax.tree.map(np.testing.assert_array_equal, compiled(row), reduce(on_numpy, row))
 
 
+def test_a_compiled_search_of_a_simplex_tells_vertices_apart_by_one_bit():
+    slope = np.array([1.0, np.nextafter(1.0, 2.0), 0.0])
+    np.testing.assert_array_equal(jax.jit(sip.Simplex(3)._support)(slope), [0, 1, 0])
+
+
 @pytest.mark.parametrize("compile", [None, True])
 def test_a_long_solve_stops_on_ctrl_c(compile, monkeypatch):
     steps = []

@@ -66,15 +66,15 @@ def vdot(left: Array, right: Array) -> Array:
 
 
 def argmax(array: Array, axis: int | None = None, **options: Any) -> Array:
-    """In a short vector, entries that differ only in their last eight bits are tied."""
-    if array.ndim > 1 or array.size > _LONGEST:
+    """Without an `axis`, entries that differ only in their last eight bits may count as tied."""
+    if axis is not None or array.ndim != 1 or array.size > _LONGEST:
         return jnp.argmax(array, axis, **options)
     # Sizes order as their bits do, with NaN highest. One maximum of integers then finds the index
     # too, where an argmax has a combiner five times as long.
     array, low = jnp.asarray(array, float), _LONGEST - 1
     sizes = lax.bitcast_convert_type(jnp.abs(array), np.int64) & ~low
     keys = jnp.where(array < 0, -sizes, sizes) | (low - np.arange(array.size))
-    return low - (max(keys, axis, **options) & low)
+    return low - (max(keys, **options) & low)
 
 
 def argmin(vector: Array) -> Array:
