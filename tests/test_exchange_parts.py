@@ -346,20 +346,18 @@ def test_a_feasible_point_beside_its_bound_is_solved_whatever_the_forecast(monke
     assert float(result.fun) == pytest.approx((1 - slope + slope * np.log(slope)) / 2, abs=1e-8)
 
 
-def before_the_last_step(monkeypatch, *problem_and_start):
+def before_the_last_step(monkeypatch, example=None):
     seen = []
     monkeypatch.setattr(
         driver, "advance", lambda *given: seen.append(given) or step.advance(*given)
     )
-    assert sip.solve(
-        *problem_and_start or (minimax(np.ones(5)), np.zeros(5)), compile=False
-    ).success
+    problem, x0 = (example.problem, example.x0) if example else (minimax(np.ones(5)), np.zeros(5))
+    assert sip.solve(problem, x0, compile=False).success
     return seen[-1]
 
 
 def test_peaks_of_no_weight_cease_to_curve_the_step_once_a_bound_falls_short(monkeypatch):
-    bank = sip.problems.get("bank-ar1-4")
-    task, old = before_the_last_step(monkeypatch, bank.problem, bank.x0)
+    task, old = before_the_last_step(monkeypatch, sip.problems.get("bank-ar1-4"))
     idle = old._replace(weights=0 * old.weights, progress=old.progress._replace(idle_steps=1))
     for lags in (0, 1):
         seen = model.make_model(task.plan, idle, old.control._replace(lags=lags))[0]

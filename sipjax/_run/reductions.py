@@ -5,6 +5,7 @@ reduction of the program, even one that never runs. That takes up to a third of 
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -25,39 +26,38 @@ def _is_split(length: int) -> bool:
     return _WINDOW < length <= _LONGEST
 
 
-def _folding(reduce: Callable[..., Array], combine: Callable[[Array, Array], Array]) -> Any:
-    """`reduce`, after slices of the axis are combined into one that fits a window."""
+def _folding(reduce: Callable[..., Array], combine: Callable[..., Array], cut: Any) -> Any:
+    """`reduce`, after the axis is `cut` into slices that fit a window, and those are combined."""
 
     def folded(array: Any, axis: Any = None, **options: Any) -> Array:
         array = jnp.asarray(array)
         along = 0 if array.ndim == 1 else axis
-        if isinstance(along, int) and _is_split(array.shape[along]):
-            array = array.astype(int) if reduce is jnp.sum and array.dtype == bool else array
-            array = functools.reduce(
-                combine, _slices(array, along, may_overlap=reduce is not jnp.sum)
-            )
+        if isinstance(along, int) and _is_split(length := array.shape[along]):
+            count = math.ceil(length / _WINDOW)
+            array = functools.reduce(combine, cut(array, along, math.ceil(length / count)))
         return reduce(array, axis, **options)
 
     return folded
 
 
-def _slices(array: Array, axis: int, may_overlap: bool) -> list[Array]:
-    """Of equal length. The last overlaps the one before, or else ends in zeros."""
-    length = array.shape[axis]
-    width = -(-length // -(-length // _WINDOW))
-    starts = np.arange(0, length, width)
-    if may_overlap:
-        starts[-1] = length - width
-    else:
-        padding = [(0, 0, 0)] * array.ndim
-        padding[axis] = 0, -length % width, 0
-        array = lax.pad(array, np.zeros((), array.dtype), padding)
-    return [lax.slice_in_dim(array, start, start + width, axis=axis) for start in starts.tolist()]
+def _slices(array: Array, axis: int, width: int) -> list[Array]:
+    """The last may overlap the one before."""
+    last = array.shape[axis] - width
+    starts = [*range(0, last, width), last]
+    return [lax.slice_in_dim(array, start, start + width, axis=axis) for start in starts]
 
 
-sum = _folding(jnp.sum, jnp.add)
-max, min = _folding(jnp.max, jnp.maximum), _folding(jnp.min, jnp.minimum)
-any, all = _folding(jnp.any, jnp.logical_or), _folding(jnp.all, jnp.logical_and)
+def _terms(array: Array, axis: int, width: int) -> list[Array]:
+    """Slices for a sum: flags become numbers, and the last ends in zeros so as not to overlap."""
+    array = array.astype(int) if array.dtype == bool else array
+    padding = [(0, 0, 0)] * array.ndim
+    padding[axis] = 0, -array.shape[axis] % width, 0
+    return _slices(lax.pad(array, np.zeros((), array.dtype), padding), axis, width)
+
+
+sum = _folding(jnp.sum, jnp.add, _terms)
+max, min = _folding(jnp.max, jnp.maximum, _slices), _folding(jnp.min, jnp.minimum, _slices)
+any, all = _folding(jnp.any, jnp.logical_or, _slices), _folding(jnp.all, jnp.logical_and, _slices)
 
 
 def vdot(left: Array, right: Array) -> Array:
