@@ -2,7 +2,7 @@
 
 import importlib as _importlib
 import os as _os
-import types as _types
+import typing as _typing
 
 import jax as _jax
 
@@ -14,9 +14,11 @@ from ._model.problem import Equality, ForAll, Inequality, Problem
 from ._model.result import Result
 from ._model.sets import Ball, Box, Interval, Points, Simplex, Union
 from ._model.status import Status
-from ._proof import certify
 from ._solve import solve
 from ._sweep import sweep
+
+if _typing.TYPE_CHECKING:
+    from ._proof import certify
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
@@ -45,8 +47,17 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> _types.ModuleType:
-    """Load the subpackages that are built on the names above when they are first used."""
-    if name not in ("apps", "plot", "problems"):
+_SUBPACKAGES = "apps", "plot", "problems"
+
+
+def __getattr__(name: str) -> _typing.Any:
+    """What a plain solve can do without is loaded when it is first used."""
+    if name == "certify":
+        return _importlib.import_module(f"{__name__}._proof").certify
+    if name not in _SUBPACKAGES:
         raise AttributeError(f"module 'sipjax' has no attribute {name!r}")
     return _importlib.import_module(f"{__name__}.{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

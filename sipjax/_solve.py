@@ -1,4 +1,7 @@
-"""`solve`: check the input, run a method, and attach derivatives or a proof."""
+"""`solve`: check the input, run a method, and attach derivatives or a proof.
+
+Derivatives, proofs and the thesis's methods are imported late, or they would slow every first call.
+"""
 
 import dataclasses
 import functools
@@ -10,14 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from . import _progress
-from ._derivative import Answer, active_set_of, minimizer, minimum
 from ._methods.confirmation import confirmed
 from ._methods.counterpart import either, has_counterpart, solve_counterpart
 from ._methods.exchange import Exchange, solve_exchange
+from ._methods.exchange.driver import Seeds
 from ._methods.local import Local, smoothed, solve_local
 from ._methods.solution import Solution
-from ._methods.thesis import solve_thesis
-from ._methods.witness import Seeds, solve_until_proved
 from ._model.flat import Flat, flatten, input_fault
 from ._model.inputs import Floats, PyTree
 from ._model.lifting import lift
@@ -25,7 +26,7 @@ from ._model.problem import Problem
 from ._model.result import Result
 from ._model.status import Reason, Verdict, is_success
 from ._oracle import plan_grid
-from ._run import eager, is_traced, portable, running, staged, xp
+from ._run import is_traced, portable, running, staged, xp
 from ._run.jaxprs import is_staging
 from ._run.pieces import as_one_call, to_device
 from ._run.translate import as_host
@@ -104,6 +105,9 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
         result, solution = _run(*known, settings, is_transformed)
     if not is_transformed:
         return result
+    from ._derivative import active_set_of, minimizer, minimum
+    from ._run import eager
+
     answer = _answer(flat, result, solution, settings.method)
     with running(settings.compile):
         answer = answer._replace(active=active_set_of(known[0], answer))
@@ -152,7 +156,7 @@ def _run(
 ) -> tuple[Result, Solution | None]:
     solution, static = None, _static(flat, settings, needs_solution)
 
-    def run(start: Floats, seeds: Seeds | None = None) -> Result:
+    def run(start: Floats, seeds: Seeds = None) -> Result:
         nonlocal solution
         if not isinstance(settings.method, Exchange | Local):
             result, solution = _thesis(flat, start, float(tol), seeds, settings, needs_solution)
@@ -171,9 +175,11 @@ def _run(
             result, solution = _whole.as_it_comes(*given, **static)
         return confirmed(flat, result)
 
-    result = solve_until_proved(flat, x0, run, tol) if settings.certify else run(x0)
-    if result.certificate is None:
-        return to_device(result), solution
+    if not settings.certify:
+        return to_device(run(x0)), solution
+    from ._methods.witness import solve_until_proved
+
+    result = solve_until_proved(flat, x0, run, tol)
     arrays = to_device(dataclasses.replace(result, certificate=None))
     return dataclasses.replace(arrays, certificate=result.certificate), solution
 
@@ -191,6 +197,8 @@ _whole = portable(_by_exchange)
 
 @staged
 def _differentiable(flat: Flat, x0: Array, tol: Array, **static: Any) -> Result:
+    from ._derivative import minimizer, minimum
+
     run = xp.taking_turns(functools.partial(_confirmed_answer, **static))
     result, solution = run(*lax.stop_gradient((flat, x0, tol)))
     answer = _answer(flat, result, solution, static["options"])
@@ -198,7 +206,9 @@ def _differentiable(flat: Flat, x0: Array, tol: Array, **static: Any) -> Result:
     return dataclasses.replace(result, x=x, fun=fun)
 
 
-def _answer(flat: Flat, result: Result, solution: Any, method: Method) -> Answer:
+def _answer(flat: Flat, result: Result, solution: Any, method: Method) -> Any:
+    from ._derivative import Answer
+
     reason = result._verdict.reason if is_traced(result) else np.asarray(result._verdict.reason)
     restate: Any = lift if solution.x.size > flat.size else _unchanged
     restate = jax.tree_util.Partial(smoothed if isinstance(method, Local) else restate)
@@ -213,10 +223,12 @@ def _thesis(
     flat: Flat,
     x0: Floats,
     tol: float,
-    seeds: Seeds | None,
+    seeds: Any,
     settings: Settings,
     needs_solution: bool,
 ) -> tuple[Result, Solution | None]:
+    from ._methods.thesis.driver import solve_thesis
+
     method: Any = settings.method
     flat, x0 = jax.tree.map(as_host, (flat, x0))
     result, solution = solve_thesis(

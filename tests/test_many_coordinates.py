@@ -12,7 +12,7 @@ from scipy import optimize
 import sipjax as sip
 from sipjax._model.flat import flatten
 from sipjax._model.status import Reason
-from sipjax._oracle import Peaks, plan_grid, region, search
+from sipjax._oracle import Peaks, merging, plan_grid, region, search
 from sipjax._oracle.confirm import confirm
 from sipjax._oracle.curvature import summits
 from sipjax._run import running
@@ -108,9 +108,9 @@ def test_a_thousand_coordinates_are_proved_and_more_are_refused():
 
 def test_a_smooth_concave_function_on_a_ball_needs_few_climbs_and_no_ellipsoid(monkeypatch):
     weights, slope = np.linspace(1, 30, 30), np.random.default_rng(2).normal(size=30) * 5
-    calls, set_out = [], region._set_out
+    calls, climb = [], region.climb_regions
     monkeypatch.setattr(region, "_climb_all_kinked", None)
-    monkeypatch.setattr(region, "_set_out", lambda *a: calls.append(1) or set_out(*a))
+    monkeypatch.setattr(merging, "climb_regions", lambda *a: calls.append(1) or climb(*a))
     peaks = peaks_of(sip.Ball(np.zeros(30), 1), lambda x, t: t @ x - weights @ t**2, slope)[2]
     dual = optimize.minimize_scalar(
         lambda m: m + np.sum(slope**2 / (weights + m)) / 4, bounds=(0, 99), options={"xatol": 1e-9}

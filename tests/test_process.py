@@ -17,6 +17,30 @@ def test_import_is_silent_and_starts_no_backend(python):
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
+def test_a_plain_solve_loads_nothing_that_it_does_not_use(python):
+    script = """
+import sys, sipjax as sip
+hill = sip.ForAll(sip.Ball([0, 0], 1), lambda x, t: t[0] - (t @ t) ** 2 - x)
+assert sip.solve(sip.Problem(lambda x: x, [hill]), 0.0).success
+assert "certify" in dir(sip)
+print({"equinox", "optax", "scipy.linalg", "sipjax._proof"} & set(sys.modules))
+"""
+    assert python("-c", script).stdout == "set()\n"
+
+
+def test_a_first_derivative_may_be_taken_inside_jit(python):
+    script = """
+import jax, sipjax as sip
+def least(p):
+    hump = sip.ForAll(sip.Interval(0, 1), lambda x, t: p * t * (1 - t) - x)
+    return sip.solve(sip.Problem(lambda x: x, [hump]), 0.0).fun
+with jax.checking_leaks():
+    jax.make_jaxpr(least)(1.0)
+print(f"{jax.grad(least)(2.0):.6f}")
+"""
+    assert python("-c", script).stdout == "0.250000\n"
+
+
 def test_solve_refuses_32_bit_mode(python):
     script = "import sipjax as sip; sip.solve(sip.Problem(sum, []), [0.0])"
     assert "JAX_ENABLE_X64" in python("-c", script, JAX_ENABLE_X64="0").stderr.splitlines()[-1]

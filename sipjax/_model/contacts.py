@@ -1,9 +1,9 @@
 """Where the constraints bind: stored by family, and shown by constraint."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array
 
 from .._run import is_traced, staged
 from .flat import Family, Flat
+from .record import STATIC, Record
 from .sets import Unbounded
 
 
@@ -41,10 +42,10 @@ class Touches(NamedTuple):
     multipliers: Array
 
 
-class _Group(eqx.Module):
+class _Group(Record):
     touches: Touches
-    owners: tuple[int, ...] = eqx.field(static=True)
-    plain_size: int | None = eqx.field(static=True)
+    owners: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    plain_size: int | None = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, family: Family, touches: Touches) -> "_Group":
@@ -54,10 +55,10 @@ class _Group(eqx.Module):
         return cls(touches, family.owners, family.program.size if is_plain else None)
 
 
-class Contacts(eqx.Module):
+class Contacts(Record):
     groups: tuple[_Group, ...]
     equality_multipliers: Array
-    equalities: tuple[tuple[int, int, bool], ...] = eqx.field(static=True)
+    equalities: tuple[tuple[int, int, bool], ...] = dataclasses.field(metadata=STATIC)
     """For each: its position among the constraints, its real rows, and whether it is complex."""
 
     @classmethod

@@ -56,6 +56,10 @@ def as_count(value: Any, name: str, least: int, most: int) -> int:
     return int(value)
 
 
+def is_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray | np.generic | jax.Array)
+
+
 def is_number_list(value: Any) -> bool:
     """Such a list is one array, although JAX would take it for a tree of scalars."""
     return (

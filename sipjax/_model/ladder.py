@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._run import jaxprs
+from .._run import jaxprs, xp
 from .program import Traced
 from .structure import MOVES
 
@@ -69,7 +69,7 @@ def last_of(flags: Array) -> Array:
 
 
 def finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0.0)
+    return xp.where(xp.isfinite(array), array, 0.0)
 
 
 def _disturb(value: Array, operands: tuple[Any, ...], rng: np.random.Generator) -> Array:

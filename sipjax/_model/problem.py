@@ -1,19 +1,20 @@
 """A problem as its user states it."""
 
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .inputs import PyTree, as_floats, is_number_list
+from .record import STATIC, Record
 from .sets import IndexSet, check_index_set, has_subnormal_limit
 
 Function = Callable[..., Any]
 
 
-class ForAll(eqx.Module):
+class ForAll(Record):
     """The constraint `g(x, t, *args) <= 0` for every `t` in `index_set`.
 
     `g` is written for one `t` and returns a real scalar or array. It must be convex in `x`, unless
@@ -30,14 +31,14 @@ class ForAll(eqx.Module):
 
     index_set: IndexSet
     g: Function
-    name: str | None = eqx.field(static=True)
+    name: str | None = dataclasses.field(metadata=STATIC)
 
     def __init__(self, index_set: IndexSet, g: Function, *, name: str | None = None) -> None:
         check_index_set(index_set, "ForAll's first argument, index_set,")
         self.index_set, self.g, self.name = index_set, _as_pytree(g, "ForAll's g"), name
 
 
-class Inequality(eqx.Module):
+class Inequality(Record):
     """The constraint `g(x, *args) <= 0`, with `g` convex and scalar or array-valued.
 
     Example:
@@ -48,13 +49,13 @@ class Inequality(eqx.Module):
     """
 
     g: Function
-    name: str | None = eqx.field(static=True)
+    name: str | None = dataclasses.field(metadata=STATIC)
 
     def __init__(self, g: Function, *, name: str | None = None) -> None:
         self.g, self.name = _as_pytree(g, "Inequality's g"), name
 
 
-class Equality(eqx.Module):
+class Equality(Record):
     """The constraint `h(x, *args) == 0`, with `h` affine unless the method is "local".
 
     `h` may be complex, and its rows may repeat.
@@ -67,7 +68,7 @@ class Equality(eqx.Module):
     """
 
     h: Function
-    name: str | None = eqx.field(static=True)
+    name: str | None = dataclasses.field(metadata=STATIC)
 
     def __init__(self, h: Function, *, name: str | None = None) -> None:
         self.h, self.name = _as_pytree(h, "Equality's h"), name
@@ -76,7 +77,7 @@ class Equality(eqx.Module):
 Constraint = ForAll | Inequality | Equality
 
 
-class Problem(eqx.Module):
+class Problem(Record):
     """Minimize `objective(x, *args)` subject to `constraints` and `bounds`.
 
     Problems, constraints and sets are immutable pytrees, with their arguments as attributes.

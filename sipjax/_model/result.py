@@ -1,9 +1,9 @@
 """What a solve returns."""
 
+import dataclasses
 import html
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
@@ -11,11 +11,12 @@ from jax import Array
 from .._run import is_traced
 from .certificate import Certificate
 from .contacts import Active, Contacts
-from .inputs import PyTree
+from .inputs import PyTree, is_array
+from .record import STATIC, Record
 from .status import Status, Verdict, describe, is_success
 
 
-class History(eqx.Module):
+class History(Record):
     """One entry for each step. In a batch or under `jit`, NaN pads the steps not taken.
 
     Attributes:
@@ -68,7 +69,7 @@ class Stats(NamedTuple):
     unfinished_qps: Array | None = None
 
 
-class Result(eqx.Module):
+class Result(Record):
     """The outcome of `solve`, or of many solves along leading axes.
 
     Attributes:
@@ -97,7 +98,7 @@ class Result(eqx.Module):
     stats: Stats
     _verdict: Verdict
     _contacts: Contacts
-    _labels: tuple[str, ...] = eqx.field(static=True)
+    _labels: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     certificate: Certificate | None = None
 
     @property
@@ -187,7 +188,7 @@ class Result(eqx.Module):
         return f"<table>{''.join(rows)}</table>"
 
     def _summary(self) -> dict[str, str]:
-        if is_traced(self) or not eqx.is_array(self.fun):
+        if is_traced(self) or not is_array(self.fun):
             return {"Result": f"fun = {self.fun}"}
         if self.fun.ndim:
             codes, counts = np.unique(self.status, return_counts=True)

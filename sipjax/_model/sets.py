@@ -1,15 +1,17 @@
 """The sets that t runs over."""
 
 import abc
+import dataclasses
 from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
-from .._run import is_traced, xp
+from .._run import is_traced, staged, xp
 from .inputs import Floats, as_count, as_finite, as_floats
 from .limits import MAX_GRID_POINTS, MAX_SET_DIMENSION
+from .record import STATIC, Record
 
 _EPS = float(np.finfo(float).eps)
 _ON_EDGE = 1e-11
@@ -17,11 +19,8 @@ _EVEN_FOLDS = 16
 """An unbounded interval's grid keeps its density over about this many factors of e."""
 
 
-class IndexSet(eqx.Module):
+class IndexSet(Record, abc.ABC):
     """The base of all index sets."""
-
-    # Equinox makes a pytree of each method that is looked up, which took a fifth of a small solve.
-    __getattribute__ = object.__getattribute__
 
     @property
     @abc.abstractmethod
@@ -34,7 +33,7 @@ class Region(IndexSet):
 
     Searching in s makes every method blind to the units of t, and holding s fixed gives the
     derivative with respect to the set's limits. The last axis of s holds its coordinates.
-    `_place`, `_from_cube`, `_support` and `_is_valid` take any leading axes, in the limits too.
+    All methods but `_between` take any leading axes, in the limits too.
     """
 
     @property
@@ -45,6 +44,11 @@ class Region(IndexSet):
     @abc.abstractmethod
     def _place(self, s: Array) -> Array:
         """The point t with coordinates s; inside the set even after rounding."""
+
+    @property
+    @abc.abstractmethod
+    def _stretch(self) -> Any:
+        """The derivative of each entry of t in its coordinate, if the set is bounded."""
 
     @abc.abstractmethod
     def _locate(self, t: Array) -> Array:
@@ -68,7 +72,11 @@ class Region(IndexSet):
 
     def _slide(self, s: Array, step: Array, slope: Array) -> Array:
         """Move smoothly by `step` within the face that `_face` describes."""
-        return s + self._face(s, slope) @ step
+        return s + xp.matvec(self._face(s, slope), step)
+
+    def _fall(self, s: Array, slope: Array) -> Array:
+        """The curvature with which a plane of this `slope` falls along that slide."""
+        return xp.zeros(s.shape[:-1])
 
     def _between(self, a: Array, b: Array, share: Array) -> Array:
         """A way from a to b that stays on any boundary that both lie on."""
@@ -98,8 +106,12 @@ class _Brick(Region):
         t = (1 - s) * self.lo + s * self.hi
         return _with_value(t, xp.clip(*xp.stop_gradient((t, self.lo, self.hi))))
 
+    @property
+    def _stretch(self) -> Any:
+        return self.hi - self.lo
+
     def _locate(self, t: Array) -> Array:
-        width = self.hi - self.lo
+        width = self._stretch
         return self._project((t - self.lo) / xp.where(width > 0, width, 1.0))
 
     def _from_cube(self, u: Array) -> Array:
@@ -110,7 +122,7 @@ class _Brick(Region):
 
     def _face(self, s: Array, slope: Array) -> Array:
         blocked = ((s <= _ON_EDGE) & (slope <= 0)) | ((s >= 1 - _ON_EDGE) & (slope >= 0))
-        return xp.diag(xp.where(blocked | xp.ravel(self.lo == self.hi), 0.0, 1.0))
+        return _diagonal(xp.where(blocked | (self.lo == self.hi), 0.0, 1.0))
 
     def _support(self, slope: Array) -> Array:
         return (1 + xp.sign(slope)) / 2
@@ -131,7 +143,7 @@ class Interval(_Brick):
         0.2500
     """
 
-    _is_open: tuple[bool, bool] = eqx.field(static=True, repr=False)
+    _is_open: tuple[bool, bool] = dataclasses.field(metadata=STATIC, repr=False)
 
     def __init__(self, lo: Any, hi: Any) -> None:
         self.lo, self.hi = as_floats(lo, "Interval's lo"), as_floats(hi, "Interval's hi")
@@ -247,8 +259,12 @@ class Ball(Region):
         inner_radius = xp.maximum(self.radius - rounding, 0.0)
         return self.center + _with_value(self.radius, inner_radius)[..., None] * s
 
+    @property
+    def _stretch(self) -> Any:
+        return self.radius[..., None]
+
     def _locate(self, t: Array) -> Array:
-        return self._project((t - self.center) / xp.where(self.radius > 0, self.radius, 1.0))
+        return self._project((t - self.center) / xp.where(self._stretch > 0, self._stretch, 1.0))
 
     def _from_cube(self, u: Array) -> Array:
         s = 2 * u - 1
@@ -256,9 +272,7 @@ class Ball(Region):
         return s * xp.max(xp.abs(s), axis=-1, keepdims=True) / length
 
     def _project(self, s: Array) -> Array:
-        from optax import projections  # Loaded late: it would add a third to sipjax's import.
-
-        return projections.projection_l2_ball(s)
+        return s / xp.sqrt(xp.maximum(_dot(s, s), 1.0))
 
     def _support(self, slope: Array) -> Array:
         largest = xp.max(xp.abs(slope), axis=-1, keepdims=True)
@@ -266,14 +280,17 @@ class Ball(Region):
         return scaled / xp.sqrt(xp.maximum(xp.sum(scaled * scaled, axis=-1, keepdims=True), 1.0))
 
     def _is_blocked(self, s: Array, slope: Array) -> Array:
-        return (s @ s >= 1 - 1e-8) & (s @ slope >= 0)
+        return (_dot(s, s) >= 1 - 1e-8) & (_dot(s, slope) >= 0)
 
     def _face(self, s: Array, slope: Array) -> Array:
-        return xp.eye(s.size) - xp.where(self._is_blocked(s, slope), xp.outer(s, s), 0.0)
+        return xp.eye(s.shape[-1]) - _outer(xp.where(self._is_blocked(s, slope), s, 0.0))
 
     def _slide(self, s: Array, step: Array, slope: Array) -> Array:
         moved = super()._slide(s, step, slope)
-        return moved / xp.sqrt(xp.where(self._is_blocked(s, slope), moved @ moved, 1.0))
+        return moved / xp.sqrt(xp.where(self._is_blocked(s, slope), _dot(moved, moved), 1.0))
+
+    def _fall(self, s: Array, slope: Array) -> Array:
+        return xp.where(self._is_blocked(s, slope), _dot(s, slope), 0.0)[..., 0]
 
     def _between(self, a: Array, b: Array, share: Array) -> Array:
         s = super()._between(a, b, share)
@@ -295,7 +312,7 @@ class Simplex(Region):
         2.0000
     """
 
-    dim: int = eqx.field(static=True)
+    dim: int = dataclasses.field(metadata=STATIC)
 
     def __init__(self, dim: int) -> None:
         self.dim = as_count(dim, "Simplex's dim", 1, MAX_SET_DIMENSION)
@@ -311,6 +328,10 @@ class Simplex(Region):
     def _place(self, s: Array) -> Array:
         return _with_value(s, xp.clip(xp.stop_gradient(s), 0.0, 1.0))
 
+    @property
+    def _stretch(self) -> Any:
+        return 1.0
+
     def _locate(self, t: Array) -> Array:
         return t
 
@@ -322,15 +343,13 @@ class Simplex(Region):
         return left[..., :-1] - left[..., 1:]
 
     def _project(self, s: Array) -> Array:
-        from optax import projections
-
         # The second pass removes the rounding that a distant s leaves in the sum.
-        projected = projections.projection_simplex(s)
-        return projected / xp.sum(projected)
+        projected = _onto_simplex(s.reshape(-1, self.dim)).reshape(s.shape)
+        return projected / xp.sum(projected, axis=-1, keepdims=True)
 
     def _face(self, s: Array, slope: Array) -> Array:
-        free = xp.where((s > _ON_EDGE) | (slope > s @ slope), 1.0, 0.0)
-        return xp.diag(free) - xp.outer(free, free) / xp.sum(free)
+        free = xp.where((s > _ON_EDGE) | (slope > _dot(s, slope)), 1.0, 0.0)
+        return _diagonal(free) - _outer(free) / _dot(free, free)[..., None]
 
     def _support(self, slope: Array) -> Array:
         return xp.where(xp.argmax(slope, axis=-1, keepdims=True) == np.arange(self.dim), 1.0, 0.0)
@@ -423,6 +442,25 @@ def _check_vector(array: Floats, name: str) -> None:
             f"{name} must have 1 to {MAX_SET_DIMENSION:,} entries along one axis, not shape "
             f"{array.shape}. For a scalar t, use Interval."
         )
+
+
+@staged
+def _onto_simplex(rows: Array) -> Array:
+    from optax import projections  # Loaded late: it takes as long to import as sipjax does.
+
+    return jax.vmap(projections.projection_simplex)(rows)
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return xp.sum(left * right, axis=-1, keepdims=True)
+
+
+def _outer(vector: Array) -> Array:
+    return vector[..., None] * vector[..., None, :]
+
+
+def _diagonal(entries: Array) -> Array:
+    return entries[..., None] * np.eye(entries.shape[-1])
 
 
 def _with_value(smooth: Array, value: Array) -> Array:

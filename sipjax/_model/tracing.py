@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,7 @@ from .._run import is_traced
 from .._run.cache import BYTES_PER_EQUATION, CACHE
 from .._run.jaxprs import fresh_jaxpr
 from .fingerprint import fingerprint
-from .inputs import PyTree, as_data
+from .inputs import PyTree, as_data, is_array
 from .layout import Layout
 from .problem import Function
 from .program import Traced, separate
@@ -58,7 +57,7 @@ def _trace_each(
     number_types: tuple[type, ...],
     may_reuse: bool,
 ) -> list[Traced]:
-    varies = [isinstance(leaf, number_types) or eqx.is_array(leaf) for leaf in leaves]
+    varies = [isinstance(leaf, number_types) or is_array(leaf) for leaf in leaves]
     fixed = [None if flag else leaf for leaf, flag in zip(leaves, varies, strict=True)]
     values = tuple(
         np.asarray(leaf) if isinstance(leaf, number_types) else leaf
@@ -149,9 +148,14 @@ def _call(request: Request, *arguments: Any) -> Any:
         ) from error
 
 
+def _is_numeric(leaf: Any) -> bool:
+    is_number = isinstance(leaf, int | float | complex)
+    return is_number or is_array(leaf) or hasattr(leaf, "__jax_array__")
+
+
 def _as_vector(output: Any, request: Request) -> jax.Array:
     leaves = jax.tree.leaves(output)
-    if not leaves or not all(map(eqx.is_array_like, leaves)):
+    if not leaves or not all(map(_is_numeric, leaves)):
         raise TypeError(f"{request.label} returned {output!r}. Return a number or an array.")
     arrays = [jnp.ravel(jnp.asarray(leaf)) for leaf in leaves]
     if any(array.dtype == bool for array in arrays):

@@ -13,8 +13,8 @@ from .._model.ladder import RUNGS_PER_BLOCK, finite, ladder, last_of
 from .._model.sets import Region, Unbounded
 from .._model.status import Reason, Verdict
 from .._run import staged, xp
-from .evaluation import Peaks, nan_as_inf
-from .region import LocalModel, local_models, locate, terrain
+from .evaluation import Peaks, nan_as_inf, tangents
+from .terrain import heights, local_models, slopes
 
 _LENGTHS = 4.0 ** -np.arange(1, 17)
 """Of the steps from an active point, in its set's coordinates."""
@@ -47,10 +47,7 @@ def confirm(family: Family, x: Array, active: Peaks, slack: Array) -> Verdict:
         members = xp.arange(len(family.owners))
     else:
         reason, members = Reason.UNSETTLED_PEAK, active.member
-        s = locate(family, members, active.points)
-        excess, points = _test_peaks(
-            family, x, active, s, local_models(family, x, active, s), slack
-        )
+        excess, points = _test_peaks(family, x, active, slack)
     worst = xp.argmax(excess)
     owner = xp.asarray(family.owners)[xp.asarray(members)[worst]]
     return Verdict.of(
@@ -58,38 +55,33 @@ def confirm(family: Family, x: Array, active: Peaks, slack: Array) -> Verdict:
     )
 
 
-@staged
-def _test_peaks(
-    family: Family, x: Array, active: Peaks, s: Array, models: LocalModel, slack: Array
-) -> tuple[Array, Array]:
+def _test_peaks(family: Family, x: Array, active: Peaks, slack: Array) -> tuple[Array, Array]:
     """Look uphill: along the slope, the Newton step, the most convex axis, and any ridge."""
+    regions = family.sets(active.member)
+    s = regions._locate(active.points)
+    slope, axes, rates, sharpness, _ = local_models(family, x, active, s)
+    newton = rates / xp.maximum(sharpness, xp.linalg.norm(rates, axis=1, keepdims=True))
+    uphill, convex = xp.matvec(axes, xp.stack([rates, newton])), axes[None, :, :, 0]
+    rays = xp.concatenate([uphill, convex, -convex, _along_ridges(family, x, active, s, slope)])
+    rays = finite(rays / xp.linalg.norm(rays, axis=2, keepdims=True))
+    trials = regions._project(s + (_LENGTHS[:, None, None, None] * rays).reshape(-1, *s.shape))
+    values = heights(family, x, active, trials)
+    here, in_x = tangents(family, x, active._replace(points=regions._place(s)))
+    allowed = xp.maximum(slack, here) + _ROUNDING * finite(xp.abs(in_x @ x))
+    excess = xp.where(active.values > -np.inf, xp.max(values, axis=0) - allowed, -np.inf)
+    return excess, regions._place(trials[xp.argmax(values, axis=0), np.arange(len(s))])
 
-    def test(peak: Peaks, s: Array, model: LocalModel) -> tuple[Array, Array]:
-        height, region = terrain(family, x, peak)
-        newton = model.rates / jnp.maximum(model.sharpness, jnp.linalg.norm(model.rates))
-        around = np.random.default_rng(0).normal(size=(2 * s.size + 4, s.size)) / s.size**0.5
 
-        def along_ridge(radius: Array) -> Array:
-            near = jax.vmap(lambda step: region._project(region._slide(s, step, model.slope)))
-            slopes = finite(jax.vmap(jax.grad(height))(near(radius * around)))
-            slopes @= region._face(s, model.slope)
-            mean = jnp.mean(slopes, axis=0)
-            _, singular, across = jnp.linalg.svd(slopes - mean, full_matrices=False)
-            is_kink = singular > _KINK_SHARE * jnp.linalg.norm(slopes)
-            return mean - (is_kink * (across @ mean)) @ across
-
-        convex = np.eye(s.size)[0]
-        rays = jnp.stack([model.rates, newton, convex, -convex]) @ model.axes.T
-        rays = jnp.concatenate([rays, jax.vmap(along_ridge)(jnp.array(_RIDGE_RADII))])
-        rays = finite(rays / jnp.linalg.norm(rays, axis=1, keepdims=True))
-        trials = jax.vmap(region._project)(s + (_LENGTHS[:, None, None] * rays).reshape(-1, s.size))
-        values = nan_as_inf(jax.vmap(height)(trials))
-        here, terms = jax.jvp(lambda x: terrain(family, x, peak)[0](s), (x,), (x,))
-        allowed = jnp.maximum(slack, here) + _ROUNDING * finite(jnp.abs(terms))
-        excess = jnp.where(peak.values > -np.inf, jnp.max(values) - allowed, -np.inf)
-        return excess, region._place(trials[jnp.argmax(values)])
-
-    return jax.vmap(test)(active, s, models)
+def _along_ridges(family: Family, x: Array, active: Peaks, s: Array, slope: Array) -> Array:
+    """For each radius, the mean of the slopes around each point, less what lies across a kink."""
+    regions, size = family.sets(active.member), s.shape[1]
+    around = np.random.default_rng(0).normal(size=(2 * size + 4, 1, size)) / size**0.5
+    near = regions._project(regions._slide(s, _RIDGE_RADII[:, None, None, None] * around, slope))
+    found = xp.swapaxes(finite(slopes(family, x, active, near)), 1, 2) @ regions._face(s, slope)
+    mean = xp.mean(found, axis=2)
+    _, singular, across = xp.svd(found - mean[:, :, None])
+    is_kink = singular > _KINK_SHARE * xp.linalg.norm(found, axis=(2, 3))[..., None]
+    return mean - xp.matvec(across.mT, is_kink * xp.matvec(across, mean))
 
 
 @staged

@@ -4,18 +4,16 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._model.flat import Family
 from .._model.sets import Ball, Interval
-from .._run import staged, xp
+from .._run import xp
 from .closed_form import bends_on_ball
-from .evaluation import Peaks, repeated, tangents, value_at
+from .evaluation import Peaks, repeated, tangents
 from .grid import Grid
-from .region import LocalModel, local_models, locate
+from .terrain import heights, local_models
 
 _EPS = float(np.finfo(float).eps)
 _SPANS = np.array([1e-3, 3e-5, 1e-6])
@@ -66,10 +64,7 @@ def summits(
         return _on_interval(family, grid, x, peaks, known)
     values, slopes = tangents(family, x, peaks)
     if grid.dimension and grid.is_searched:
-        s = locate(family, peaks.member, peaks.points)
-        models = local_models(family, x, peaks, s)
-        bends = _on_region(family, x, peaks, s, models)
-        return Summits(values, slopes, bends, xp.sum(bends.tracks * models.slope[:, None], axis=2))
+        return Summits(values, slopes, *_on_region(family, x, peaks))
     if grid.dimension and isinstance(family.example_set, Ball):
         bends = Bends(*bends_on_ball(family, x, peaks))
     else:
@@ -116,17 +111,12 @@ def slope_between_floats(
     return xp.sum(xp.where(bends.spans > 0, rest, 0.0)[..., None] * bends.factors, axis=1)
 
 
-@staged
 def _moved_in_region(family: Family, peaks: Peaks, steps: Array) -> tuple[Array, Array]:
     """The points, and the part of each step that rounding took."""
-
-    def moved(member: Array, t: Array, step: Array) -> tuple[Array, Array]:
-        region = family.member(member)[1]
-        meant = region._project(region._locate(t) + step)
-        point = region._place(meant)
-        return point, meant - region._locate(point)
-
-    return jax.vmap(moved)(peaks.member, peaks.points, steps)
+    regions = family.sets(peaks.member)
+    meant = regions._project(regions._locate(peaks.points) + steps)
+    points = regions._place(meant)
+    return points, meant - regions._locate(points)
 
 
 def _on_interval(
@@ -159,29 +149,21 @@ def _on_interval(
     return Summits(values[1], slopes[1], bends, offsets)
 
 
-@staged
-def _on_region(family: Family, x: Array, peaks: Peaks, s: Array, models: LocalModel) -> Bends:
-    def bend(member: Array, component: Array, s: Array, model: LocalModel) -> Bends:
-        region = family.member(member)[1]
+def _on_region(family: Family, x: Array, peaks: Peaks) -> tuple[Bends, Array]:
+    """The bends and the offsets."""
+    regions = family.sets(peaks.member)
+    s = regions._locate(peaks.points)
+    slope, axes, rates, sharpness, mixed = local_models(family, x, peaks, s, with_mixed=True)
+    is_firm = sharpness > 1e-9 * xp.max(xp.abs(sharpness), axis=1, keepdims=True)
+    is_smooth = is_firm & (xp.abs(rates) <= 1e-4 * sharpness)
+    root = xp.where(is_smooth, xp.sqrt(sharpness), 0.0)
 
-        def height(s: Array, x: Array = x) -> Array:
-            return value_at(family, x, member, component, region._place(s))
-
-        mixed = jax.jacfwd(lambda s: jax.grad(height, 1)(s, x))(s) @ region._face(s, model.slope)
-        firm = model.sharpness > 1e-9 * jnp.max(jnp.abs(model.sharpness))
-        is_smooth = firm & (jnp.abs(model.rates) <= 1e-4 * model.sharpness)
-        root = jnp.where(is_smooth, jnp.sqrt(model.sharpness), 0.0)
-
-        # The span ends where the set does, or where the peak stops being a parabola.
-        def fall(step: Array) -> Array:
-            return height(s) - height(region._project(region._slide(s, step, model.slope)))
-
-        lengths = s.size * np.outer(_SPANS, [-1, 1])[..., None]
-        steps, drops = lengths[..., None] * model.axes.T, lengths**2 * model.sharpness / 2
-        falls = jax.vmap(fall)(steps.reshape(-1, s.size)).reshape(drops.shape)
-        fits = jnp.abs(falls - drops) <= 0.1 * drops
-        span = jnp.max(jnp.where(jnp.all(fits, axis=1), _SPANS[:, None], 0.0), axis=0)
-        tracks = (model.axes * jnp.where(is_smooth, 1 / root, 0.0)).T
-        return Bends(tracks @ mixed.T, span * root, tracks)
-
-    return jax.vmap(bend)(peaks.member, peaks.component, s, models)
+    # The span ends where the set does, or where the peak stops being a parabola.
+    lengths = s.shape[1] * np.outer(_SPANS, [-1, 1])[..., None, None]
+    steps, drops = lengths[..., None] * xp.moveaxis(axes, 2, 0), lengths**2 * sharpness.T / 2
+    around = regions._project(regions._slide(s, steps, slope))
+    values = heights(family, x, peaks, xp.concatenate([s[None], around.reshape(-1, *s.shape)]))
+    fits = xp.abs(values[0] - values[1:].reshape(drops.shape) - drops) <= 0.1 * drops
+    spans = xp.max(xp.where(xp.all(fits, axis=1), _SPANS[:, None, None], 0.0), axis=0).T
+    tracks = axes.mT * xp.where(is_smooth, 1 / root, 0.0)[..., None]
+    return Bends(tracks @ mixed, spans * root, tracks), xp.matvec(tracks, slope)

@@ -96,9 +96,9 @@ def values_of_members(family: Family, x: Array, points: Array) -> Array:
 
 
 def repeated(peaks: Peaks, points: Array) -> Peaks:
-    """Each peak's function at several rows of scalar points. One long axis vectorizes best."""
-    member, component = (xp.concatenate([field] * len(points)) for field in peaks[:2])
-    return Peaks(member, component, points.ravel(), xp.zeros(points.size))
+    """Each peak's function at several rows of points. One long axis vectorizes best."""
+    member, component = (xp.tile(field, len(points)) for field in peaks[:2])
+    return Peaks(member, component, points.reshape(-1, *points.shape[2:]), xp.zeros(len(member)))
 
 
 def nan_as_inf(values: Array) -> Array:

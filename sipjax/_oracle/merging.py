@@ -14,7 +14,8 @@ from jax import Array, lax
 from .._model.flat import Family
 from .._run import staged, xp
 from .evaluation import Peaks, nan_as_inf
-from .region import climb_regions, terrain
+from .region import climb_regions
+from .terrain import terrain
 
 SAME_PLACE = 1e-6
 """In a set's own coordinates."""
@@ -99,7 +100,7 @@ def _has_met(
 
     Those are rows of `peaks`, and count where `is_finished`.
     """
-    s = jax.vmap(lambda peak: family.member(peak.member)[1]._locate(peak.points))(peaks)
+    s = family.sets(peaks.member)._locate(peaks.points)
     squares = jnp.where(is_finished, squares_to_higher(peaks, s, summits), np.inf)
 
     def is_one_hill(peak: Peaks, start: Array, end: Array) -> Array:

@@ -4,7 +4,6 @@ Projected Newton steps settle a smooth peak. Where they do not, the peak is on a
 and the ellipsoid method takes over: it needs only the direction of a slope.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,12 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.flat import Family
+from .._model.ladder import finite
 from .._model.sets import Region
 from .._run import staged, xp
-from .._run.namespace import is_on_jax
-from .evaluation import Peaks, in_one_block, nan_as_inf, value_at
-
-Height = Callable[[Array], Array]
+from .evaluation import Peaks, nan_as_inf
+from .terrain import Height, heights, local_models, terrain
 
 _STEP_FRACTIONS = np.array([0.125, 0.25, 0.5, 1.0])
 """A step goes as far along these as g keeps rising."""
@@ -33,44 +31,6 @@ _ROUNDS, _ROUNDS_PER_COORDINATE = 40, 2
 """A flat top takes about 20 Newton steps, and the faces of a box may be met one at a time."""
 _ROUNDING = 4 * float(np.finfo(float).eps)
 _MAX_RESTARTS = 8
-_BLOCK, _CHEAP = 64, 2_000
-"""Tracing a Hessian is much of a first call. So where one reads no more entries than the second,
-fewer points than the first are repeated up to that, and all callers share one trace."""
-
-
-class LocalModel(NamedTuple):
-    """A quadratic model along the free directions, which are the columns of `axes`."""
-
-    slope: Array
-    axes: Array
-    rates: Array
-    sharpness: Array
-
-
-def local_models(family: Family, x: Array, peaks: Peaks, s: Array) -> LocalModel:
-    """Of each peak's function at the coordinates `s`."""
-    if is_on_jax() or len(s) > _BLOCK or s.shape[1] * family.program.cost > _CHEAP:
-        return _local_models(family, x, peaks, s)
-    return in_one_block(lambda *rows: _local_models(family, x, *rows), _BLOCK, peaks, s)
-
-
-@staged
-def _local_models(family: Family, x: Array, peaks: Peaks, s: Array) -> LocalModel:
-    def model(peak: Peaks, s: Array) -> LocalModel:
-        height, region = terrain(family, x, peak)
-        slope = jax.grad(height)(s)
-        along_face = jax.grad(lambda step: height(region._slide(s, step, slope)))
-        hessian = jax.jacfwd(along_face)(jnp.zeros_like(s))
-        sharpness, axes = jnp.linalg.eigh(-jnp.where(jnp.isfinite(hessian), hessian, 0.0))
-        return LocalModel(slope, axes, (region._face(s, slope) @ slope) @ axes, sharpness)
-
-    return jax.vmap(model)(peaks, s)
-
-
-@staged
-def locate(family: Family, members: Array, points: Array) -> Array:
-    """Each point's coordinates in its member's set."""
-    return jax.vmap(lambda member, t: family.member(member)[1]._locate(t))(members, points)
 
 
 class Climb(NamedTuple):
@@ -85,37 +45,26 @@ def climb_regions(
     family: Family, x: Array, starts: Peaks, cell: Array | float, tol: Array
 ) -> Peaks:
     """Climb from each start to within `tol` of its peak, which is about a `cell` away at most."""
-    cell = xp.asarray(cell, float)
+    cell, regions = xp.asarray(cell, float), family.sets(starts.member)
+    s = regions._locate(starts.points)
+    value = xp.where(starts.values > -np.inf, heights(family, x, starts, s), -np.inf)
+    radius = xp.full(len(s), xp.minimum(cell, _FIRST_RADIUS))
 
     def step(old: Climb) -> Climb:
-        return _step_all(family, x, starts, old, local_models(family, x, starts, old.s), tol)
+        return _where(_goes_on(old), _step(family, x, starts, old, tol), old)
 
-    # Inside `vmap`, JAX would trace the loop's body three times.
-    first = _set_out(family, x, starts, cell)
+    first = Climb(s, value, radius, ~xp.isfinite(value), xp.zeros(len(s), np.int32))
     climbs = xp.while_loop(lambda climbs: xp.any(_goes_on(climbs)), step, first)
     climbs = xp.update_if(
         ~xp.all(climbs.settled),
         lambda: _climb_all_kinked(family, x, starts, climbs, cell, tol),
         climbs,
     )
-    return starts._replace(points=family.sets(starts.member)._place(climbs.s), values=climbs.value)
+    return starts._replace(points=regions._place(climbs.s), values=climbs.value)
 
 
-def terrain(family: Family, x: Array, peak: Peaks) -> tuple[Height, Region]:
-    """One peak's function in its set's coordinates, and that set."""
-    region = family.member(peak.member)[1]
-    return lambda s: value_at(family, x, peak.member, peak.component, region._place(s)), region
-
-
-@staged
-def _set_out(family: Family, x: Array, starts: Peaks, cell: Array) -> Climb:
-    def set_out(start: Peaks) -> Climb:
-        height, region = terrain(family, x, start)
-        s, radius = region._locate(start.points), jnp.minimum(cell, _FIRST_RADIUS)
-        value = jnp.where(start.values > -np.inf, nan_as_inf(height(s)), -jnp.inf)
-        return Climb(s, value, radius, ~jnp.isfinite(value), jnp.int32(0))
-
-    return jax.vmap(set_out)(starts)
+def _where(flags: Array, new: Climb, old: Climb) -> Climb:
+    return Climb._make(xp.where(flags, a.T, b.T).T for a, b in zip(new, old, strict=True))
 
 
 def _goes_on(climb: Climb) -> Array:
@@ -123,14 +72,45 @@ def _goes_on(climb: Climb) -> Array:
     return ~climb.settled & has_time & (climb.radius > _KINK_RADIUS)
 
 
-@staged
-def _step_all(
-    family: Family, x: Array, starts: Peaks, climbs: Climb, models: LocalModel, tol: Array
-) -> Climb:
-    def step(start: Peaks, old: Climb, model: LocalModel) -> Climb:
-        return xp.select(_goes_on(old), _step(*terrain(family, x, start), old, model, tol), old)
+def _step(family: Family, x: Array, peaks: Peaks, old: Climb, tol: Array) -> Climb:
+    """Of a trust-region method that never crosses a valley, even to higher ground.
 
-    return jax.vmap(step)(starts, climbs, models)
+    What lies beyond one may be above the climb's present height, and still below its own summit.
+    """
+    slope, axes, rates, sharpness, _ = local_models(family, x, peaks, old.s)
+    (count, dimension), radius = old.s.shape, old.radius[:, None]
+    speed = xp.linalg.norm(rates, axis=1, keepdims=True) + 1e-300
+    moves = rates / xp.maximum(sharpness, speed / radius)
+    # At a saddle only curvature shows the way up, along the first of the sorted axes.
+    escape = xp.maximum(-sharpness[:, :1], 0.0) * radius
+    is_escape = (escape > speed) & (np.arange(dimension) == 0)
+    moves = xp.where(is_escape, xp.where(rates < 0, -radius, radius), moves)
+    rays = finite(xp.matvec(axes, xp.stack([moves, radius * rates / speed])))
+    steps = (_STEP_FRACTIONS[:, None, None] * rays[:, None]).reshape(-1, count, dimension)
+    trials = family.sets(peaks.member)._project(old.s + steps)
+    values = heights(family, x, peaks, trials)
+
+    slack = tol + _ROUNDING * xp.abs(old.value)
+    left = xp.sum(rates**2 / xp.maximum(sharpness, speed), axis=1) + (escape * radius)[:, 0]
+    gains, linear = values - old.value, xp.sum((trials - old.s) * slope, axis=2)
+    # Once the model promises nothing, a gain that its slope does not explain is another hill.
+    is_fair = (gains >= _LEAST_SHARE * linear) & ((left > slack) | (gains <= linear))
+    by_ray = gains.reshape(len(rays), -1, count)
+    earlier = xp.concatenate([xp.zeros_like(by_ray[:, :1]), by_ray[:, :-1]], axis=1)
+    falls = ~is_fair.reshape(by_ray.shape) | (by_ray <= earlier)
+    gains = xp.where(xp.cumsum(falls, axis=1).reshape(gains.shape) == 0, gains, 0.0)
+    settled = (left <= slack) & (xp.max(gains, axis=0) <= slack)
+    # So near the top, values no longer tell points apart, but the Newton step still does.
+    newton = len(_STEP_FRACTIONS) - 1
+    is_polished = settled & (values[newton] >= old.value - slack)
+    best = xp.argmax(xp.where(values == np.inf, np.inf, gains), axis=0)
+    pick = xp.where(is_polished & (xp.max(values, axis=0) < np.inf), newton, best), np.arange(count)
+    moved = is_polished | (gains[pick] > 0) | (values[pick] == np.inf)
+    s = xp.where(moved[:, None], trials[pick], old.s)
+    value = xp.where(moved, xp.maximum(values[pick], old.value), old.value)
+    length = xp.linalg.norm(s - old.s, axis=1)
+    radius = xp.clip(_GROWTH * length, old.radius / _SHRINKAGE, dimension**0.5)
+    return Climb(s, value, radius, settled | ~xp.isfinite(value), old.rounds + 1)
 
 
 @staged
@@ -140,43 +120,6 @@ def _climb_all_kinked(
     return jax.vmap(lambda p, c: _climb_kinked(*terrain(family, x, p), c, cell, tol))(
         starts, climbs
     )
-
-
-def _step(height: Height, region: Region, old: Climb, model: LocalModel, tol: Array) -> Climb:
-    """Of a trust-region method that never crosses a valley, even to higher ground.
-
-    What lies beyond one may be above the climb's present height, and still below its own summit.
-    """
-    speed = jnp.linalg.norm(model.rates) + 1e-300
-    moves = model.rates / jnp.maximum(model.sharpness, speed / old.radius)
-    # At a saddle only curvature shows the way up, along the first of the sorted axes.
-    escape = jnp.maximum(-model.sharpness[0], 0.0) * old.radius
-    is_escape = (escape > speed) & (np.arange(moves.size) == 0)
-    moves = jnp.where(is_escape, jnp.where(model.rates < 0, -old.radius, old.radius), moves)
-    rays = jnp.stack([moves, old.radius * model.rates / speed]) @ model.axes.T
-    steps = _STEP_FRACTIONS[:, None] * jnp.where(jnp.isfinite(rays), rays, 0.0)[:, None]
-    trials = jax.vmap(region._project)(old.s + steps.reshape(-1, moves.size))
-    values = nan_as_inf(jax.vmap(height)(trials))
-
-    slack = tol + _ROUNDING * jnp.abs(old.value)
-    left = jnp.sum(model.rates**2 / jnp.maximum(model.sharpness, speed)) + escape * old.radius
-    gains, linear = values - old.value, (trials - old.s) @ model.slope
-    # Once the model promises nothing, a gain that its slope does not explain is another hill.
-    is_fair = (gains >= _LEAST_SHARE * linear) & ((left > slack) | (gains <= linear))
-    earlier = jnp.pad(gains.reshape(2, -1)[:, :-1], [(0, 0), (1, 0)])
-    falls = ~is_fair.reshape(2, -1) | (gains.reshape(2, -1) <= earlier)
-    gains = jnp.where(jnp.cumsum(falls, axis=1).ravel() == 0, gains, 0.0)
-    settled = (left <= slack) & (jnp.max(gains) <= slack)
-    # So near the top, values no longer tell points apart, but the Newton step still does.
-    newton = len(_STEP_FRACTIONS) - 1
-    is_polished = settled & (values[newton] >= old.value - slack)
-    pick = jnp.where(is_polished, newton, jnp.argmax(gains))
-    pick = jnp.where(jnp.max(values) == np.inf, jnp.argmax(values), pick)
-    moved = is_polished | (gains[pick] > 0) | (values[pick] == np.inf)
-    s = jnp.where(moved, trials[pick], old.s)
-    value = jnp.where(moved, jnp.maximum(values[pick], old.value), old.value)
-    radius = jnp.clip(_GROWTH * jnp.linalg.norm(s - old.s), old.radius / _SHRINKAGE, s.size**0.5)
-    return Climb(s, value, radius, settled | ~jnp.isfinite(value), old.rounds + 1)
 
 
 def _climb_kinked(height: Height, region: Region, start: Climb, cell: Array, tol: Array) -> Climb:

@@ -15,7 +15,7 @@ from .evaluation import Peaks, nan_as_inf, peak_values, repeated
 from .grid import Grid, node, points_at, scan, spread
 from .line import Accuracy, climb_line
 from .merging import SAME_PLACE, climb_samples, squares_to_higher
-from .region import climb_regions, locate
+from .region import climb_regions
 
 _LEVELS = 2.0**42
 """Values that agree to about 13 digits are level."""
@@ -232,6 +232,6 @@ def _highest(family: Family, old: Peaks, new: Peaks, may_repeat: bool) -> Peaks:
 
 
 def _without_repeats(family: Family, peaks: Peaks, apart: float = SAME_PLACE) -> Peaks:
-    squares = squares_to_higher(peaks, locate(family, peaks.member, peaks.points))
+    squares = squares_to_higher(peaks, family.sets(peaks.member)._locate(peaks.points))
     is_repeat = xp.min(squares, axis=1) < apart**2
     return peaks._replace(values=xp.where(is_repeat, -xp.inf, peaks.values))

@@ -37,6 +37,10 @@ def once(tree: Any) -> Any:
     return tree
 
 
+def matvec(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    return (matrix @ vector[..., None])[..., 0]  # NumPy has this only from 2.2 on.
+
+
 def rsqrt(array: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(array)
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from .._model.flat import Flat, flatten
 from .._model.inputs import Floats, PyTree
 from .._model.problem import Problem
 from .._model.program import Program, Traced, separate
+from .._model.record import STATIC, Record
 from .._model.result import Result
 from .._model.tracing import NEEDS_A_VALUE
 from .._run import portable, running, staged, xp
@@ -28,14 +28,14 @@ from .._solve import is_long, solve_flat, solve_member
 CHUNK_CAPACITY = 64
 
 
-class Job(eqx.Module):
+class Job(Record):
     """`builder` maps one member's parameters to the leaves of its flat problem and its start.
 
     Equal programs are one object, so a second sweep finds the first one's compiled code.
     """
 
     builder: Traced
-    treedef: Any = eqx.field(static=True)
+    treedef: Any = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(

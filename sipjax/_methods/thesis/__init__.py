@@ -4,7 +4,6 @@ L. Abbe, "A logarithmic barrier approach and its regularization applied to conve
 programming problems", dissertation, Universitaet Trier, 2001.
 """
 
-from .driver import solve_thesis
 from .options import Barrier, Proximal
 
-__all__ = ["Barrier", "Proximal", "solve_thesis"]
+__all__ = ["Barrier", "Proximal"]
