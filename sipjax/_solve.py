@@ -1,11 +1,10 @@
 """`solve`: check the input, run a method, and attach derivatives or a proof.
 
-Derivatives, proofs and the thesis's methods are imported late, or they would slow every first call.
+Derivatives, proofs and the other methods are imported late, or they would slow every first call.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from ._methods.confirmation import confirmed
 from ._methods.counterpart import either, has_counterpart, solve_counterpart
 from ._methods.exchange import Exchange, solve_exchange
 from ._methods.exchange.driver import Seeds
-from ._methods.local import Local, smoothed, solve_local
+from ._methods.local import Local
 from ._methods.solution import Solution
 from ._model.flat import Flat, flatten, input_fault
 from ._model.inputs import Floats, PyTree
@@ -141,9 +140,11 @@ def _in_turn(flat: Flat, x0: Floats, tol: Any, **static: Any) -> tuple[Result, S
 
 
 def _by_exchange(*given: Any, **static: Any) -> tuple[Result, Solution | None]:
-    is_local = isinstance(static["options"], Local)
-    method: Callable[..., Any] = solve_local if is_local else solve_exchange
-    return method(*given, **static)
+    if not isinstance(static["options"], Local):
+        return solve_exchange(*given, **static)
+    from ._methods.local.driver import solve_local
+
+    return solve_local(*given, **static)
 
 
 def _static(flat: Flat, settings: Settings, keeps_solution: bool) -> dict[str, Any]:
@@ -208,6 +209,7 @@ def _differentiable(flat: Flat, x0: Array, tol: Array, **static: Any) -> Result:
 
 def _answer(flat: Flat, result: Result, solution: Any, method: Method) -> Any:
     from ._derivative import Answer
+    from ._methods.local.branches import smoothed
 
     reason = result._verdict.reason if is_traced(result) else np.asarray(result._verdict.reason)
     restate: Any = lift if solution.x.size > flat.size else _unchanged

@@ -23,7 +23,7 @@ import sys, sipjax as sip
 hill = sip.ForAll(sip.Ball([0, 0], 1), lambda x, t: t[0] - (t @ t) ** 2 - x)
 assert sip.solve(sip.Problem(lambda x: x, [hill]), 0.0).success
 assert "certify" in dir(sip)
-print({"equinox", "optax", "scipy.linalg", "sipjax._proof"} & set(sys.modules))
+print({"equinox", "jax.extend", "optax", "scipy.linalg", "sipjax._proof"} & set(sys.modules))
 """
     assert python("-c", script).stdout == "set()\n"
 

@@ -1,4 +1,7 @@
-"""Every use of `jax.core`, `jax.extend` and `jax.interpreters`, which change between releases."""
+"""Every use of `jax.core`, `jax.extend` and `jax.interpreters`, which change between releases.
+
+`jax.extend` loads JAX's kernel languages, so it is imported late, and a plain solve goes without.
+"""
 
 import itertools
 import os
@@ -7,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 Equation = Any
@@ -55,15 +57,15 @@ class Body(NamedTuple):
 
 
 def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+    return hasattr(value, "eqns")
 
 
 def is_literal(atom: Any) -> bool:
-    return isinstance(atom, core.Literal)
+    return hasattr(atom, "val")
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+    return [atom for atom in atoms if not is_literal(atom)]
 
 
 def callee(eqn: Equation) -> Body | None:
@@ -144,6 +146,8 @@ def is_traced(tree: Any) -> bool:
 
 def is_top_level() -> bool:
     """Whether no `jit`, `vmap` or `grad` is tracing the caller."""
+    from jax.extend import core
+
     here = core.get_opaque_trace_state()
     with untraced():
         return bool(here == core.get_opaque_trace_state())
@@ -151,7 +155,7 @@ def is_top_level() -> bool:
 
 def is_staging() -> bool:
     """Whether even known values would become part of a trace, as they do under `jit`."""
-    return not is_top_level() and is_traced(jax.lax.stop_gradient(np.zeros(())))
+    return is_traced(jax.lax.stop_gradient(np.zeros(())))
 
 
 def new_primitive(
@@ -161,6 +165,7 @@ def new_primitive(
 
     The rules get None for a tangent or cotangent of zero, and for an operand to transpose.
     """
+    from jax.extend import core
 
     def nonzero(values: Sequence[Any]) -> list[Any]:
         return [None if isinstance(value, ad.Zero) else value for value in values]
