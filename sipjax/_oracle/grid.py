@@ -197,7 +197,7 @@ def _counts(dimension: int, variables: int, points: int | None) -> tuple[int, in
         coarse = points or max(_SAMPLES, 4 * variables)
         return coarse, 4 * coarse
     if dimension == 1:
-        coarse = points or max(128, 12 * variables)
+        coarse = points or max(256, 12 * variables)
         fine = max(4 * coarse, 0 if points else 2048)
     else:
         oscillations = (math.factorial(dimension) * variables) ** (1 / dimension)
