@@ -76,7 +76,7 @@ def solve_active_set(
 
 def _heaviest(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
     """As many rows as can be held: their numbers, which have weight, and the matrix of those."""
-    ranks, chosen = xp.top_k(xp.asarray(weights, np.float32), min(rows.shape))
+    ranks, chosen = xp.top_k(weights, min(rows.shape))
     return chosen, ranks > 0, xp.where_rows(ranks > 0, rows[chosen], np.zeros(rows.shape[1]))
 
 
@@ -101,7 +101,7 @@ def _correct(
     A vertex has no room for another row, so there the dual simplex method exchanges one. A row of
     the guess that found no room comes first, if the multipliers show that it is missed.
     """
-    multipliers, order, worst = found.multipliers, np.arange(len(excess)), xp.argmax(excess)
+    multipliers, order, worst = found.multipliers, xp.arange(len(excess)), xp.argmax(excess)
     is_broken, is_pulling = ~(excess[worst] <= 0), ~(xp.min(multipliers) >= -_DUAL_SHIFT)
     spare = xp.where(multipliers == 0, weights, 0.0)
 

@@ -113,11 +113,6 @@ def with_window(array: Array, start: Array, values: Array, axis: int) -> Array:
     return lax.dynamic_update_slice_in_dim(array, values, start, axis, allow_negative_indices=False)
 
 
-def top_k(array: Array, count: int) -> tuple[Array, Array]:
-    # XLA sorts the whole array if a slice of the result gets merged into it.
-    return lax.optimization_barrier(tuple(lax.top_k(array, count)))
-
-
 def find(marks: Array) -> tuple[Array, Callable[[Array], Array]]:
     """How many of a vector's marks are set, and where the nth is. Past the last, that is anywhere.
 
@@ -144,18 +139,9 @@ def vecdot(left: Array, right: Array) -> Array:
     return jnp.einsum("ij,ij->i", left, right)  # Quicker to trace than jnp.vecdot.
 
 
-def least_in_rows(matrix: Array) -> tuple[Array, Array]:
-    """Where each row's least entry is, and that entry but for its last bits. None is negative."""
-    # Such numbers order as their bits do. XLA vectorizes a minimum of integers, and no argmin.
-    low = (1 << matrix.shape[1].bit_length()) - 1
-    bits = lax.bitcast_convert_type(matrix, np.int64)
-    least = jnp.min((bits & ~low) | np.arange(matrix.shape[1]), axis=1)
-    return least & low, lax.bitcast_convert_type(least & ~low, float)
-
-
 def plus_diagonal(matrix: Array, entries: Array) -> Array:
     """`entries` may be one number for all."""
-    return matrix + np.eye(len(matrix)) * entries
+    return matrix + jnp.eye(len(matrix)) * entries
 
 
 def weighted_gram(rows: Array, weights: Array) -> Array:
@@ -207,14 +193,14 @@ def solve_saddle(corner: Array, rows: Array, diagonal: Array, right: Array) -> A
 
     if half < max(size, _FEWEST_LEFT_OUT):
         return with_all()
-    is_used, used = top_k(jnp.any(rows != 0, axis=1).astype(np.float32), half + 1)
+    is_used, used = reductions.top_k(jnp.any(rows != 0, axis=1), half + 1)
 
     def with_half() -> Array:
         places = jnp.concatenate([np.arange(size, dtype=used.dtype), size + used])
         found = jnp.concatenate([right[:size], right[size:] / diagonal])
         return found.at[places].set(with_all(rows[used], diagonal[used], right[places]))
 
-    return lax.cond(is_used[-1] > 0, with_all, with_half)
+    return lax.cond(is_used[-1], with_all, with_half)
 
 
 def scatter(size: int, places: Array, values: Array) -> Array:

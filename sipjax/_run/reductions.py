@@ -13,13 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-__all__ = ["all", "any", "argmax", "argmin", "max", "min", "sum", "vdot"]
+__all__ = ["all", "any", "argmax", "argmin", "least_in_rows", "max", "min", "sum", "top_k", "vdot"]
 
 _WINDOW = 32
 """XLA splits a longer reduction in two, and stores its operand first."""
 
 _LONGEST = 256
-"""Past this, slices would repeat too much code, and an index would take too many bits."""
+"""Past this, slices would repeat too much code."""
+
+_MOST_KEYS = 2**16
+"""Past this, an index would take too many of a key's bits."""
 
 
 def _is_split(length: int) -> bool:
@@ -65,17 +68,41 @@ def vdot(left: Array, right: Array) -> Array:
     return sum((left * right).ravel()) if _is_split(left.size) else jnp.vdot(left, right)
 
 
+def _keys(array: Array) -> tuple[Array, int]:
+    """Integers that order as the numbers do, and the mask of their last bits, which hold the place.
+
+    So numbers that differ only in those bits are tied, and the first is the higher. NaN is highest.
+    XLA compares integers in one instruction, and a number with its index in ten or more.
+    """
+    array, length = jnp.asarray(array, float), array.shape[-1]
+    low = (1 << length.bit_length()) - 1
+    sizes = lax.bitcast_convert_type(jnp.abs(array), np.int64) & ~low
+    return jnp.where(array < 0, -sizes, sizes) | (low - jnp.arange(length)), low
+
+
 def argmax(array: Array, axis: int | None = None, **options: Any) -> Array:
-    """Without an `axis`, entries that differ only in their last eight bits may count as tied."""
     if axis is not None or array.ndim != 1 or array.size > _LONGEST:
         return jnp.argmax(array, axis, **options)
-    # Sizes order as their bits do, with NaN highest. One maximum of integers then finds the index
-    # too, where an argmax has a combiner five times as long.
-    array, low = jnp.asarray(array, float), _LONGEST - 1
-    sizes = lax.bitcast_convert_type(jnp.abs(array), np.int64) & ~low
-    keys = jnp.where(array < 0, -sizes, sizes) | (low - np.arange(array.size))
-    return low - (max(keys, **options) & low)
+    keys, low = _keys(array)
+    return ~max(keys, **options) & low
 
 
 def argmin(vector: Array) -> Array:
     return argmax(-jnp.asarray(vector, float))
+
+
+def top_k(vector: Array, count: int) -> tuple[Array, Array]:
+    """The highest entries in order, and their places."""
+    if len(vector) > _MOST_KEYS:
+        # XLA sorts the whole vector if a slice of the result gets merged into it.
+        return lax.optimization_barrier(tuple(lax.top_k(vector, count)))
+    keys, low = _keys(vector)
+    places = (lax.sort(~keys, is_stable=False)[:count] & low).astype(np.int32)
+    return jnp.asarray(vector).at[places].get(mode="promise_in_bounds"), places
+
+
+def least_in_rows(matrix: Array) -> tuple[Array, Array]:
+    """Where each row's least entry is, and that entry but for its last bits. None is negative."""
+    keys, low = _keys(-matrix)
+    highest = jnp.max(keys, axis=1)
+    return ~highest & low, lax.bitcast_convert_type(jnp.abs(highest & ~low), float)

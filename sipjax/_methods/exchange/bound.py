@@ -125,8 +125,7 @@ def _from_multipliers(
     # The peaks, the heaviest older cuts and the bounds come first, in a copy that can move.
     count = plan.new_cuts + plan.old_cuts
     forces = multipliers * (every.norms + model.rate * every.is_objective)
-    ranks = forces[plan.new_cuts : count].astype(np.float32)
-    older = xp.top_k(ranks, min(plan.old_cuts, x.size + _SPARE_CUTS))[1]
+    older = xp.top_k(forces[plan.new_cuts : count], min(plan.old_cuts, x.size + _SPARE_CUTS))[1]
     heavy = xp.concatenate([np.arange(plan.new_cuts, dtype=np.int32), plan.new_cuts + older])
     chosen = xp.concatenate([heavy, np.arange(count, len(forces), dtype=np.int32)])
     is_light = xp.scatter(len(forces), chosen, xp.ones(len(chosen))) == 0

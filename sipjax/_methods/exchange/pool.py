@@ -60,8 +60,7 @@ def update_pool(
     weights = own.multipliers + xp.scatter(count, nearest, old.multipliers * ratio)
 
     fixed, is_kept = plan.grid_cuts, (xp.concatenate([pool.tag, leaving.tag]) != EMPTY) & ~is_copy
-    scores = xp.where(is_kept, xp.log(old.firmness + EPS), -np.inf)[fixed:]
-    best = xp.top_k(scores.astype(np.float32), plan.recent_cuts)[1]
+    best = xp.top_k(xp.where(is_kept, old.firmness, -np.inf)[fixed:], plan.recent_cuts)[1]
     recent = pick((pool[fixed:], leaving), best).only(is_kept[fixed:][best])
     chosen = xp.concatenate([np.arange(fixed, dtype=np.int32), fixed + best])
     pool, left = pool.overwritten(recent, fixed, is_kept[:fixed]), _take(left, chosen)
@@ -113,7 +112,7 @@ def firmest(plan: Plan, pool: Cuts, duals: Duals) -> tuple[Cuts, Duals]:
     if not (wanted := _firmest_count(plan)):
         return pool, duals
     own, older, on_bounds = _split(plan, duals)
-    rows = _firmest_rows(older, wanted)
+    rows = xp.top_k(older.firmness, wanted)[1]
     return pool[rows], _chain(own, _take(older, rows), on_bounds)
 
 
@@ -121,10 +120,6 @@ def _firmest_count(plan: Plan) -> int | None:
     """None if every cut is worth a look."""
     count = _FIRMEST * max(plan.new_cuts, plan.flat.size)
     return count if plan.flat.size > LARGE and plan.is_linear and plan.old_cuts > count else None
-
-
-def _firmest_rows(duals: Duals, count: int) -> Array:
-    return xp.top_k(xp.log(duals.firmness + EPS).astype(np.float32), count)[1]
 
 
 def gather(plan: Plan, pool: Cuts, duals: Duals, center: Point, scaling: Scaling) -> Array:
@@ -163,7 +158,7 @@ def _match_firmest(
 ) -> tuple[Array, ...]:
     if not (wanted := _firmest_count(plan)):
         return _match(plan, join(*groups), center, scaling)
-    rows, count = _firmest_rows(duals, wanted), len(duals.firmness)
+    rows, count = xp.top_k(duals.firmness, wanted)[1], len(duals.firmness)
     found = _match(plan, pick(groups, rows), center, scaling)
     return tuple(xp.scatter(count, rows, field).astype(field.dtype) for field in found)
 

@@ -81,7 +81,7 @@ def _starts(
 
     def firmest() -> Peaks:
         recent = old.pool[plan.grid_cuts :].peaks(part)
-        own = xp.top_k(recent.values.astype(np.float32), part.grid.keep)[1]
+        own = xp.top_k(recent.values, part.grid.keep)[1]
         return Peaks._make(field[own] for field in recent)
 
     if dimension == 1:

@@ -27,7 +27,7 @@ def curvature_in_x(plan: Plan, x: Array, cuts: Cuts, multipliers: Array, scaling
         else:
             is_own = (cuts.tag >= part.first_tag) & (cuts.tag < part.first_tag + part.functions)
             own = xp.where(is_own, multipliers[: len(cuts)], 0.0)
-            ranks, rows = xp.top_k(own.astype(np.float32), min(len(cuts), 2 * x.size + _SPARE_ROWS))
+            ranks, rows = xp.top_k(own, min(len(cuts), 2 * x.size + _SPARE_ROWS))
             # Slots of no weight repeat the heaviest, so that their infinities cannot spoil the sum.
             peaks, weights = cuts[xp.where(ranks > 0, rows, rows[0])].peaks(part), own[rows]
         matrix = hessian(part.family, x, peaks, weights)
@@ -39,7 +39,7 @@ def free_directions(rows: Rows, forces: Array) -> Array:
     """The projector onto the steps that leave the constraints of positive force as they are."""
     size = rows.directions.shape[1]
     forces = xp.where(rows.is_constraint & (rows.norms > 0), forces, 0.0)
-    ranks, chosen = xp.top_k(forces.astype(np.float32), min(len(forces), 2 * size))
+    ranks, chosen = xp.top_k(forces, min(len(forces), 2 * size))
     held = xp.where(ranks[:, None] > 0, rows.directions[chosen], 0.0)
     _, singular, right = xp.svd(held)
     return np.eye(size) - (right.T * (singular > _RANK_TOLERANCE)) @ right
