@@ -63,7 +63,7 @@ def solve_active_set(
         x = length * step
         excess = qp.rows @ x - qp.limits - allowance(x) - 4 * _EPS * xp.sqrt(x @ x)
         found = QPSolution(x, xp.scatter(count, chosen, own), old.solution.iterations + 1)
-        return _correct(qp, old.weights, found, excess, chosen, xp.sum(is_held) == size)
+        return _correct(qp, old.weights, found, excess, chosen, is_held[-1])
 
     most = _MAX_GUESSES if may_retry else 1
     last = xp.while_loop(
@@ -94,7 +94,7 @@ def _correct(
     found: QPSolution,
     excess: Array,
     chosen: Array,
-    is_vertex: Array,
+    is_full: Array,
 ) -> _Guess:
     """Free the rows of negative multiplier and hold the most broken: a primal-dual active-set step.
 
@@ -104,19 +104,21 @@ def _correct(
     multipliers, order, worst = found.multipliers, xp.arange(len(excess)), xp.argmax(excess)
     is_broken, is_pulling = ~(excess[worst] <= 0), ~(xp.min(multipliers) >= -_DUAL_SHIFT)
     spare = xp.where(multipliers == 0, weights, 0.0)
+    missed = xp.argmax(xp.where(spare > 0, excess, -np.inf))
 
     def exchange() -> Array:
-        entering = xp.where(is_pulling, xp.argmax(xp.where(spare > 0, excess, -np.inf)), worst)
+        entering = xp.where(is_pulling, missed, worst)
         own, change = multipliers[chosen], xp.solve(qp.rows[chosen].T, -qp.rows[entering])
         ratios = xp.where((change < 0) & (own > 0), own / -change, np.inf)
-        moved = xp.maximum(own + xp.min(ratios) * change, _DUAL_SHIFT)
-        moved = xp.where(np.arange(len(own)) == xp.argmin(ratios), 0.0, moved)
+        leaving = xp.argmin(ratios)
+        moved = xp.maximum(own + ratios[leaving] * change, _DUAL_SHIFT)
+        moved = xp.where(xp.arange(len(own)) == leaving, 0.0, moved)
         ranked = xp.scatter(len(order), chosen, moved) + _DUAL_SHIFT**2 * spare
         return xp.where(order == entering, np.inf, ranked)
 
     multipliers_left = xp.maximum(multipliers, 0.0)
     corrected = xp.where((order == worst) & is_broken, np.inf, multipliers_left)
     if len(chosen) == len(found.x):
-        may_exchange = is_vertex & xp.where(is_pulling, xp.max(spare) > 0, is_broken)
+        may_exchange = is_full & xp.where(is_pulling, spare[missed] > 0, is_broken)
         corrected = xp.update_if(may_exchange, exchange, corrected)
     return _Guess(corrected, found._replace(multipliers=multipliers_left), ~is_broken & ~is_pulling)

@@ -164,10 +164,10 @@ def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
         rows = weights(xp.where(totals > 0, totals, lengths), in_row)
         return weights(rows @ squares, in_column)
 
-    def unevenness(columns: Array) -> Array:
+    def unevenness(choices: Array) -> Array:
         """What Sinkhorn's iteration minimizes: the log of mean square over geometric mean."""
-        logs = [xp.log(xp.where(v > 0, v, 1.0)) for v in (squares @ columns, columns)]
-        return xp.vdot(in_row, logs[0]) - in_column @ logs[1]
+        logs = [xp.log(xp.where(v > 0, v, 1.0)) for v in (squares @ choices, choices)]
+        return in_row @ logs[0] - in_column @ logs[1]
 
     # That iteration is slow from a bad start. Root mean squares over t settle raw powers at once.
     lengths = xp.sum(squares, axis=1)
@@ -186,7 +186,8 @@ def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
 
     def from_logarithms() -> Array:
         other = _passes(balance, _geometric_scales(squares))
-        return xp.where(unevenness(other) < unevenness(columns), other, columns)
+        new, old = unevenness(xp.stack([other, columns], axis=1))
+        return xp.where(new < old, other, columns)
 
     sizes = xp.where(in_t & (own > 0), first * own, 1.0)
     return xp.sqrt(xp.update_if(xp.min(sizes) * _UNEVEN**2 < 1, from_logarithms, columns))

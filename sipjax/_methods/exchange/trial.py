@@ -1,5 +1,7 @@
 """Where to look next, and whether what is found there is good enough to move to."""
 
+import functools
+
 import numpy as np
 from jax import Array
 
@@ -114,7 +116,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     # Once tighter QPs have failed to give that, another center may.
     is_waiting = control.is_lagging | ((control.lags > 0) & (control.lags <= MOST_TIGHTENED))
     is_near = (length <= NEAR) & ~is_waiting
-    reference = xp.where(is_near, xp.nanmax(merits), merits[0])
+    reference = xp.where(is_near, functools.reduce(xp.fmax, merits), merits[0])
     is_trusted = plan.is_linear & is_near & (~forecast.is_newton | (old.steps < TRUSTED_STEPS))
     is_enough = is_trusted | (reference - merit >= _SUFFICIENT * predicted - noise)
     # With nothing to gain, going far would only add to the rounding error.
