@@ -98,6 +98,25 @@ def test_a_climb_starts_from_the_parabola_through_the_scan(monkeypatch):
     assert len(rounds) <= 2
 
 
+@pytest.mark.parametrize("bend", [0.0, 1.0, -1.0])
+def test_a_kink_is_settled_in_a_few_rounds(bend):
+    rng, rounds = np.random.default_rng(0), np.zeros(200)
+    top, (up, down) = rng.uniform(-4e-4, 4e-4, 200), rng.uniform(0.5, 2, (2, 200))
+
+    def height(t):
+        return np.minimum(up * (t - top), down * (top - t)) + bend * (t - top) ** 2
+
+    def counted(t):
+        rounds[t[0] < t[2]] += 1
+        return height(t)
+
+    cell, accuracy = np.full(200, 1e-3), Accuracy(np.array(1e-11), 0.0, 0.0)
+    with running(False):
+        found, _ = climb_line(counted, -cell, 0 * cell, cell, cell > 0, accuracy)
+    assert height(found).min() >= -1e-11
+    assert rounds.mean() < 7
+
+
 def followed(family, x, found_at, t):
     grid = plan_grid(family, 1)
     found, beside = (

@@ -158,6 +158,19 @@ def test_compiled_row_operations_agree_with_numpy(shape):
     np.testing.assert_allclose(sums, np.bincount(where, left[:, 0], shape[1]))
 
 
+@pytest.mark.parametrize("length", [1, 5, 64, 1000, 2**16 + 1])
+def test_both_ways_rank_alike(length):
+    odd = [0.0, 1e-300, -1e-300, 1 + 1e-10, 1.0, -1.0, 1e300, np.inf, -np.inf, np.nan]
+    vector, count = np.random.default_rng(length).choice(odd, length), -(-4 * length // 5)
+    expected = sorted(
+        range(length), key=lambda i: (vector[i] == vector[i], -np.fmin(vector[i], np.inf))
+    )
+    for top_k in (on_numpy.top_k, jax.jit(on_jax.top_k, static_argnums=1)):
+        values, places = top_k(vector, count)
+        np.testing.assert_array_equal(places, expected[:count])
+        np.testing.assert_array_equal(values, vector[expected[:count]])
+
+
 @pytest.mark.parametrize("used", [0, 7, 30, 31, 32, 60])
 def test_both_ways_solve_a_saddle_system_with_rows_of_zeros(used):
     rng = np.random.default_rng(used)

@@ -18,6 +18,8 @@ _INSET = 1 / 64
 """Of the bracket. A guess nearer to an end would leave the other end, and its error, in place."""
 _CONTRACTION = 1 / 4
 """On a flat top Newton's steps shrink by a third or less, and bisection is the quicker."""
+_CORNER = 1 / 4
+"""Samples span an eighth of the bracket at most. At a kink they see this share of its turn."""
 _HALF_ULP = 0.6 * float(np.finfo(float).eps)
 
 
@@ -140,10 +142,11 @@ def _narrow(
     width, tol = right.t - left.t, accuracy.at(best_value)
 
     meeting = left.t + (right.value - left.value - right.slope * width) / (left.slope - right.slope)
-    # Every fourth round bisects, so that the bracket shrinks, unless Newton's steps do (Brent).
-    free = (rounds & 3) != 3
+    # Every fourth round bisects, unless the bracket or Newton's steps shrink anyway (Brent).
+    free = ((rounds & 3) != 3) | (width < _CONTRACTION * (old.right.t - old.left.t))
     is_closing = on_top | (xp.abs(vertex - old.guess) < _CONTRACTION * old.stride)
     is_smooth = (sharpness > 0) & (vertex > left.t) & (vertex < right.t) & (free | is_closing)
+    is_smooth &= ~(rise - fall > _CORNER * (old.left.slope - old.right.slope))
     inset = xp.clip(meeting, left.t + _INSET * width, right.t - _INSET * width)
     is_kink = free & (xp.abs(meeting - inset) < 2 * _INSET * width)
     guess = xp.where(is_smooth, vertex, xp.where(is_kink, inset, (left.t + right.t) / 2))
