@@ -42,7 +42,7 @@ def count_infeasible(options):
         for number in range(options.each):
             data = template.draw(rng, options.units)
             problem = template.infeasible(data, 0.1 ** (number % 4))
-            own[str(sip.solve(problem, data["x0"], compile=False).status)] += 1
+            own[str(sip.solve(problem, data["x0"], compile=options.compile).status)] += 1
         print(position, *vars(template).values(), dict(own), flush=True)
         tally += own
     print(dict(tally))
@@ -56,6 +56,7 @@ def main():
     parser.add_argument("--units", type=int, default=6, help="scales run from 1e-N to 1eN")
     parser.add_argument("--templates", type=int, nargs="*", default=range(len(TEMPLATES)))
     parser.add_argument("--infeasible", action="store_true", help="ask for less than the optimum")
+    parser.add_argument("--compile", action="store_true", help="compile each template first")
     options = parser.parse_args()
     if options.infeasible:
         return count_infeasible(options)
@@ -63,7 +64,7 @@ def main():
     for position in options.templates:
         template = TEMPLATES[position]
         draws, results = template.solve_many(
-            [options.seed, position], options.each, options.units, compile=False
+            [options.seed, position], options.each, options.units, compile=options.compile
         )
         notes = []
         for number, (data, result) in enumerate(zip(draws, results, strict=True)):
