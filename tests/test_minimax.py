@@ -82,6 +82,15 @@ def test_relative_error_with_a_zero_just_outside(options):
     assert fit.error == pytest.approx(8.40181e-6, abs=5e-12)
 
 
+@pytest.mark.parametrize("gap", [1e-10, 1e-9])
+def test_a_steep_row_that_binds_only_under_a_wide_margin(gap):
+    """The margin is narrowed when it binds and widened when it does not, so the centers cycle."""
+    fit = minimax(jnp.log, (1 + gap, 2), 6, relative=True)
+    u = np.append(np.geomspace(gap, 1e-3, 300), grid(1e-3, 1))
+    rows = np.c_[gap + 0 * u, u[:, None] * chebvander(2 * u - 1, 5)] / np.log1p(u)[:, None]
+    assert fit.error == pytest.approx(grid_optimum(rows, 1 + 0 * u), rel=1e-5)
+
+
 def test_relative_error_with_zeros_that_floats_cannot_hold():
     fit, t = minimax(jnp.sin, (0, 2 * np.pi), 9, relative=True), grid(0, 2 * np.pi)[1:-1]
     rows = (t * (t - np.pi) * (t - 2 * np.pi) / np.sin(t))[:, None] * chebvander(t / np.pi - 1, 6)

@@ -123,12 +123,14 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     is_level = (forecast.change > -noise) & (predicted < _SLIGHT * noise)
     is_enough &= ~is_level | (length <= NEAR)
     is_serious, actual = is_finite & is_enough, xp.where(is_finite, merits[0] - merit, -np.inf)
+    # A return to a recent center is no progress, or a cycle would never count as idle.
+    gain = functools.reduce(xp.fmin, merits) - merit
     outcome = Outcome(
         predicted=predicted,
         actual=actual,
         is_serious=is_serious,
         # Under a huge penalty, a violation that hardly shrinks would pass for progress.
-        is_descent=is_serious & (actual > noise + _SUFFICIENT * weight * violation),
+        is_descent=is_serious & (gain > noise + _SUFFICIENT * weight * violation),
         radius=control.radius,
     )
     cut_error = xp.where(is_finite, cut_error, np.inf)
