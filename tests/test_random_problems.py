@@ -200,6 +200,13 @@ def test_less_than_the_optimum_of_a_curved_problem_is_infeasible(template):
     assert {result.status for result in solve_infeasible(template, 6)} == {sip.Status.INFEASIBLE}
 
 
+def test_curvature_does_not_hide_a_slight_contradiction():
+    template, rng = Template("interval", 12, "exp", "exp", False), np.random.default_rng([51, 5])
+    for data in [template.draw(rng, 6) for _ in range(12)][3::4]:
+        result = sip.solve(template.infeasible(data, 1e-3), data["x0"], compile=False)
+        assert result.status == sip.Status.INFEASIBLE
+
+
 def test_an_infeasible_problem_that_stalls_does_not_blame_rounding():
     for result in solve_infeasible(TEMPLATES[3], 2):
         assert result.status == sip.Status.INFEASIBLE or "feasible point" in result.message

@@ -69,8 +69,8 @@ def solve_subproblem(
 ) -> tuple[Proposal, Posed]:
     """`last.duals` guess the active set. After a null step or many idle ones, that is wrong."""
     # If curvature grew with the multipliers of contradictory rows, they would never cancel.
-    excess = xp.where(model.violation > MAX_MARGIN, last.forecast.force / MAX_FORCE, 1.0)
-    share = 1 / xp.maximum(excess, 1.0)
+    is_opposed = (model.violation > MAX_MARGIN) & (last.forecast.force > MAX_FORCE)
+    share = xp.where(is_opposed, 1 / last.forecast.force, 1.0)
     control = control._replace(damping=share * control.damping, expected=share * control.expected)
     curvature = Curvature(control.damping * model.in_x, xp.sqrt(control.damping) * model.of_peaks)
     posed = pose(plan, model, curvature, control)
