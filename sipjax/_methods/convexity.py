@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._model.flat import Family
+from .._model.ladder import finite
 from .._model.structure import Shape
 from .._oracle import Peaks, peak_values, tangents
 from .._oracle.evaluation import hessian
@@ -39,14 +40,14 @@ def bends_down(
     if family.program.shape == Shape.CURVED:
         size = xp.abs(values) + xp.sum(xp.abs(slopes @ basis), axis=1)
         weights = xp.where(xp.isfinite(peaks.values) & (size > 0), 1 / size, 0.0)
-        curvature = basis.T @ _finite(hessian(family, x, peaks, weights)) @ basis
-        steps = xp.concatenate([steps, (basis @ xp.eigh(_finite(curvature))[1][:, 0])[None]])
+        curvature = basis.T @ finite(hessian(family, x, peaks, weights)) @ basis
+        steps = xp.concatenate([steps, (basis @ xp.eigh(finite(curvature))[1][:, 0])[None]])
     lengths = np.concatenate([_LENGTHS, -_LENGTHS])[:, None, None]
     probes = xp.clip(x + (lengths * steps).reshape(-1, x.size), lower, upper)
     found = _at_each(family, probes, peaks)
     size = xp.abs(values) + xp.abs(found) + (xp.abs(probes) + xp.abs(x)) @ xp.abs(slopes).T
     # Where value and slope both vanish, the largest value seen stands in for the terms' size.
-    size += _ALLOWANCE * xp.max(xp.abs(_finite(found)), axis=0)
+    size += _ALLOWANCE * xp.max(xp.abs(finite(found)), axis=0)
     below = is_below(found, values + (probes - x) @ slopes.T, size)
     return xp.any(below, axis=0) & xp.isfinite(peaks.values)
 
@@ -54,7 +55,3 @@ def bends_down(
 @staged
 def _at_each(family: Family, probes: Array, peaks: Peaks) -> Array:
     return jax.vmap(lambda x: peak_values(family, x, peaks))(probes)
-
-
-def _finite(values: Array) -> Array:
-    return xp.where(xp.isfinite(values), values, 0.0)

@@ -65,7 +65,7 @@ def name_cause(plan: Plan, state: State, reason: Array, site: Site, refused: Arr
 
 
 def _find_nonconvexity(plan: Plan, part: Part, state: State) -> tuple[Array, Array, Site]:
-    """Test every cut of the pool at the last center, and that center's cuts all around it."""
+    """Test every cut at the last center, and g all around it at the peaks and binding cuts."""
     flat, x, family = plan.flat, state.center.x, part.family
     pool, scaling = join(state.center.cuts, state.pool), state.scaling
     everywhere = pool.peaks(part)
@@ -73,7 +73,10 @@ def _find_nonconvexity(plan: Plan, part: Part, state: State) -> tuple[Array, Arr
     size = xp.abs(values) + xp.vecdot(xp.abs(pool.slope), xp.abs(x) + xp.abs(pool.origin))
     is_above = is_below(values, pool.at(x, scaling.units), size) & (everywhere.values == 0)
     steps = scaling.slopes(xp.eye(x.size))
-    is_bent = bends_down(family, x, pool[part.slots].peaks(part), steps, flat.lower, flat.upper)
-    row = xp.where(xp.any(is_bent), part.slots.start + xp.argmax(is_bent), xp.argmax(is_above))
+    ranks = state.proposal.duals.firmness[: len(pool)] + (np.arange(len(pool)) < plan.new_cuts)
+    ranks, rows = xp.top_k(xp.where(ranks >= 1, everywhere.values + ranks, -np.inf), part.grid.keep)
+    firmest = pool[rows].only(ranks > 0).peaks(part)
+    is_bent = bends_down(family, x, firmest, steps, flat.lower, flat.upper)
+    row = xp.where(xp.any(is_bent), rows[xp.argmax(is_bent)], xp.argmax(is_above))
     cause = xp.where(xp.any(is_bent), Reason.NEGATIVE_CURVATURE, Reason.CUT_ABOVE_FUNCTION)
     return xp.any(is_bent) | xp.any(is_above), cause, Site(pool.tag[row], pool.point[row])
