@@ -36,6 +36,37 @@ def test_no_bound_is_claimed_across_a_pole(start):
     assert result.lower_bound <= 0.0042954654
 
 
+@pytest.mark.parametrize(
+    ("ends", "scale", "reached"),
+    [
+        ((-0.5, 0.5), 1e-6, 0.0872),  # Far probes meet values of 1e40 and more.
+        ((0, 50), 1e-15, 0.5),  # The rate runs off to -1e11, where g is flat.
+    ],
+)
+def test_an_exponential_fit_is_not_taken_for_convex(ends, scale, reached):
+    def error(x, t):
+        return jnp.abs(1 / (1 + t) - x[0] * jnp.exp(x[1] * t)) - x[2]
+
+    problem = Problem(lambda x: x[2], [ForAll(Interval(*ends), error)])
+    for start in scale * np.random.default_rng(0).normal(size=(12, 3)):
+        result = sip.solve(problem, start, compile=False, max_steps=30)
+        assert not result.success
+        assert result.lower_bound <= reached
+
+
+@pytest.mark.parametrize("size", [1e-3, 1.0, 1e3])
+@pytest.mark.parametrize("start", [0.0, 30.0])
+def test_rounding_along_a_flat_valley_is_no_bend(size, start):
+    def square(x):  # Expanded, so that its terms cancel.
+        return x[0] ** 2 - 6 * x[0] * x[1] + 9 * x[1] ** 2
+
+    floor = ForAll(UNIT, lambda x, t: size * t * (2 - t) - x[1])
+    problem = Problem(square, [floor])
+    result = sip.solve(problem, size * start * np.array([3.0, 1.0]), compile=False)
+    assert result.success, result.message
+    assert float(result.fun) == pytest.approx(0, abs=1e-8 * max(1, size))
+
+
 @pytest.mark.parametrize("cap", [lambda x: jnp.minimum(x, 5), lambda x: jnp.clip(x, -5, 5)])
 def test_a_function_need_only_be_convex_within_the_bounds(cap):
     problem = Problem(lambda x: -x, [ForAll(UNIT, lambda x, t: t * cap(x) - 1)], bounds=(-4, 4))

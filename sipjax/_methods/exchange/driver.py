@@ -41,10 +41,10 @@ def _begin(task: Task, state: State) -> State:
 
 
 def _report(
-    flat: Flat, plan: Plan, state: State, refused: Array
+    flat: Flat, task: Task, state: State, refused: Array
 ) -> tuple[Solution, list[Touches], Verdict, Array]:
     """The last entry says whether the lower bound stands."""
-    return *read_solution(plan, state), *reach_verdict(plan, state, refused)
+    return *read_solution(task.plan, state), *reach_verdict(task, state, refused)
 
 
 CONVEX = Rules(
@@ -116,7 +116,7 @@ def _finish(
     pool, duals = firmest(plan, state.pool, state.proposal.duals)
     state = state._replace(pool=pool, proposal=state.proposal._replace(duals=duals))
     refused = input_fault(*given[:2])[1]
-    solution, touches, verdict, may_bound = rules.report(flat, plan, state, refused)
+    solution, touches, verdict, may_bound = rules.report(flat, task, state, refused)
     x, fun, violation = best.x[: flat.size], best.fun, best.violation
     if plan.flat.size > flat.size:
         # A variable that stands for a term may lie above it.

@@ -13,15 +13,15 @@ from ..convexity import bends_down, is_below
 from .control import MAX_FORCE
 from .cuts import Site, join
 from .plan import Part, Plan
-from .state import State
+from .state import State, Task
 
 
-def reach_verdict(plan: Plan, state: State, refused: Array) -> tuple[Verdict, Array]:
+def reach_verdict(task: Task, state: State, refused: Array) -> tuple[Verdict, Array]:
     """The verdict, and whether the lower bound stands."""
-    reason, site = state.reason, site_of(state)
+    plan, reason, site = task.plan, state.reason, site_of(state)
     for part in plan.parts:
         if part.family.program.shape > Shape.POLYHEDRAL:
-            found, cause, where = _find_nonconvexity(plan, part, state)
+            found, cause, where = _find_nonconvexity(task, part, state)
             reason = xp.where(found & state.started, cause, reason)
             site = xp.select(found & state.started, where, site)
     is_credible = (state.best.error == 0) & (state.progress.lower <= state.best.fun)
@@ -64,19 +64,19 @@ def name_cause(plan: Plan, state: State, reason: Array, site: Site, refused: Arr
     return Verdict.of(reason, owner, point, plan.width)
 
 
-def _find_nonconvexity(plan: Plan, part: Part, state: State) -> tuple[Array, Array, Site]:
+def _find_nonconvexity(task: Task, part: Part, state: State) -> tuple[Array, Array, Site]:
     """Test every cut at the last center, and g all around it at the peaks and binding cuts."""
-    flat, x, family = plan.flat, state.center.x, part.family
+    plan, flat, x, family = task.plan, task.plan.flat, state.center.x, part.family
     pool, scaling = join(state.center.cuts, state.pool), state.scaling
     everywhere = pool.peaks(part)
-    values = values_at(family, x, everywhere)
-    size = xp.abs(values) + xp.vecdot(xp.abs(pool.slope), xp.abs(x) + xp.abs(pool.origin))
-    is_above = is_below(values, pool.at(x, scaling.units), size) & (everywhere.values == 0)
     steps = scaling.slopes(xp.eye(x.size))
     ranks = state.proposal.duals.firmness[: len(pool)] + (np.arange(len(pool)) < plan.new_cuts)
     ranks, rows = xp.top_k(xp.where(ranks >= 1, everywhere.values + ranks, -np.inf), part.grid.keep)
     firmest = pool[rows].only(ranks > 0).peaks(part)
-    is_bent = bends_down(family, x, firmest, steps, flat.lower, flat.upper)
+    is_bent, hidden = bends_down(family, x, task.x0, firmest, steps, flat.lower, flat.upper)
+    values = values_at(family, x, everywhere)
+    size = xp.abs(values) + xp.vecdot(xp.abs(pool.slope), xp.abs(x) + xp.abs(pool.origin)) + hidden
+    is_above = is_below(values, pool.at(x, scaling.units), size) & (everywhere.values == 0)
     row = xp.where(xp.any(is_bent), rows[xp.argmax(is_bent)], xp.argmax(is_above))
     cause = xp.where(xp.any(is_bent), Reason.NEGATIVE_CURVATURE, Reason.CUT_ABOVE_FUNCTION)
     return xp.any(is_bent) | xp.any(is_above), cause, Site(pool.tag[row], pool.point[row])

@@ -19,7 +19,7 @@ from ..exchange.driver import Seeds
 from ..exchange.plan import Plan
 from ..exchange.scaling import Scaling, make_scaling
 from ..exchange.solution import read_solution
-from ..exchange.state import Rules, State
+from ..exchange.state import Rules, State, Task
 from ..exchange.verdict import name_cause, site_of
 from ..solution import Solution
 from .branches import branched
@@ -96,9 +96,10 @@ def _scale(plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, most: A
 
 
 def _report(
-    flat: Flat, plan: Plan, state: State, refused: Array
+    flat: Flat, task: Task, state: State, refused: Array
 ) -> tuple[Solution, list[Touches], Verdict, Array]:
     """In the terms of the problem as it was written. No lower bound stands."""
+    plan = task.plan
     solution, touches = read_solution(plan, state)
     touches = [
         own._replace(component=own.component % family.program.size)
