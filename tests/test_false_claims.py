@@ -67,6 +67,19 @@ def test_rounding_along_a_flat_valley_is_no_bend(size, start):
     assert float(result.fun) == pytest.approx(0, abs=1e-8 * max(1, size))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_start_at_a_level_optimum_asks_for_no_more_digits(seed):
+    rng = np.random.default_rng(seed)
+    matrix, optimum = rng.normal(size=(8, 5)), 10 * rng.normal(size=5)
+    gram, data = matrix.T @ matrix, matrix @ optimum
+    slack = ForAll(UNIT, lambda x, t: jnp.polyval(x - optimum, t) - t**2 - 0.01)
+    problem = Problem(lambda x: x @ gram @ x - 2 * data @ matrix @ x + data @ data, [slack])
+    result = sip.solve(problem, optimum, compile=False)
+    assert result.success, result.message
+    assert result.stats.steps <= 4
+    np.testing.assert_allclose(result.x, optimum, atol=1e-4)
+
+
 @pytest.mark.parametrize("cap", [lambda x: jnp.minimum(x, 5), lambda x: jnp.clip(x, -5, 5)])
 def test_a_function_need_only_be_convex_within_the_bounds(cap):
     problem = Problem(lambda x: -x, [ForAll(UNIT, lambda x, t: t * cap(x) - 1)], bounds=(-4, 4))

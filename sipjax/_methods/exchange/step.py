@@ -60,6 +60,10 @@ def propose(task: Task, state: State, outcome: Outcome) -> tuple[State, Model]:
     plan, control = task.plan, state.control
     # 4. Model the problem at the center.
     model, kept = make_model(plan, state, control)
+    if plan.objective_tag is not None:
+        # At a level start, the slope says nothing of the objective's scale. Its curvature does.
+        rate = state.progress.first_rate + ~state.started * xp.max(xp.diag(model.in_x)) / 2
+        state = state._replace(progress=state.progress._replace(first_rate=rate))
     # 5. Take Newton's step on the active peaks, or else solve the whole QP.
     is_promising = outcome.is_serious & ~has_waited(state.progress)
     step, posed = solve_subproblem(plan, model, control, state.proposal, is_promising)
