@@ -61,8 +61,9 @@ class Best(NamedTuple):
 class Progress(NamedTuple):
     """`record` is the least reduction predicted so far, and `idle_steps` its age.
 
-    `first_rate` is how much the objective changed over a unit at the start, and `first_size` adds
-    its value. `is_near` says that the next point may be the last, and needs the fine search.
+    `first_rate` is how much the objective changed over a unit at the start, by slope and curvature.
+    `first_size` is its value there plus the slope's share. `is_near` says that the next point may
+    be the last, and needs the fine search.
     """
 
     lower: Array
