@@ -10,7 +10,6 @@ from ..._model.structure import Shape
 from ..._oracle.evaluation import values_at
 from ..._run import xp
 from ..convexity import bends_down, is_below
-from .control import MAX_FORCE
 from .cuts import Site, join
 from .plan import Part, Plan
 from .state import State, Task
@@ -27,9 +26,9 @@ def reach_verdict(task: Task, state: State, refused: Array) -> tuple[Verdict, Ar
     is_credible = (state.best.error == 0) & (state.progress.lower <= state.best.fun)
     lacking = xp.where(state.best.error == 0, Reason.NO_BOUND, Reason.NO_FEASIBLE_POINT)
     has_both = is_credible & (state.progress.lower > -np.inf)
-    # The multipliers of contradictory rows make any rounding error look large.
-    is_opposed = (state.best.error > 0) & (state.proposal.forecast.force > MAX_FORCE)
-    is_stalled = (reason == Reason.NO_PROGRESS) | ((reason == Reason.ROUNDING) & is_opposed)
+    # Rows that leave no room, or room only far away, make any rounding error look large.
+    is_outside = state.best.error > task.tol
+    is_stalled = (reason == Reason.NO_PROGRESS) | ((reason == Reason.ROUNDING) & is_outside)
     reason = xp.where(is_stalled & ~has_both, lacking, reason)
     # Far from a feasible point, nothing shows that the cuts of an unproved function are valid.
     is_proved = all(part.family.program.shape <= Shape.POLYHEDRAL for part in plan.parts)
