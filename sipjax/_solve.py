@@ -5,6 +5,7 @@ Derivatives, proofs and the other methods are imported late, or they would slow 
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -155,14 +156,15 @@ def _static(flat: Flat, settings: Settings, keeps_solution: bool) -> dict[str, A
 def _run(
     flat: Flat, x0: Floats, tol: Any, settings: Settings, needs_solution: bool
 ) -> tuple[Result, Solution | None]:
-    solution, static = None, _static(flat, settings, needs_solution)
+    solution = None
 
-    def run(start: Floats, seeds: Seeds = None) -> Result:
+    def attempt(start: Floats, settings: Settings, seeds: Seeds) -> Result:
         nonlocal solution
         if not isinstance(settings.method, Exchange | Local):
             result, solution = _thesis(flat, start, float(tol), seeds, settings, needs_solution)
             return confirmed(flat, result)
         given = flat, start, np.asarray(tol, float), seeds if any(seeds or ()) else None
+        static = _static(flat, settings, needs_solution)
         if settings.is_convex and has_counterpart(flat):
             result, solution, is_solved = solve_counterpart(
                 *given[:3], max_steps=static["max_steps"], keeps_solution=needs_solution
@@ -176,6 +178,13 @@ def _run(
             result, solution = _whole.as_it_comes(*given, **static)
         return confirmed(flat, result)
 
+    def run(start: Floats, seeds: Seeds = None) -> Result:
+        solve_from = functools.partial(attempt, seeds=seeds)
+        result = solve_from(start, settings)
+        if needs_phase_one(result, settings):
+            return settle(flat, start, result, dataclasses.replace(settings, tol=tol), solve_from)
+        return result
+
     if not settings.certify:
         return to_device(run(x0)), solution
     from ._methods.witness import solve_until_proved
@@ -183,6 +192,28 @@ def _run(
     result = solve_until_proved(flat, x0, run, tol)
     arrays = to_device(dataclasses.replace(result, certificate=None))
     return dataclasses.replace(arrays, certificate=result.certificate), solution
+
+
+def needs_phase_one(result: Result, settings: Settings) -> Any:
+    """For each member of a batch."""
+    is_stalled = np.asarray(result._verdict.reason) == Reason.NO_FEASIBLE_POINT
+    return is_stalled & isinstance(settings.method, Exchange)
+
+
+def settle(
+    flat: Flat,
+    x0: Floats,
+    stalled: Result,
+    settings: Settings,
+    solve_from: Callable[[Floats, Settings], Result],
+) -> Result:
+    from ._methods.feasibility import after_phase_one
+
+    def again(start: Floats, max_steps: int) -> Result:
+        return solve_from(start, dataclasses.replace(settings, max_steps=max_steps))
+
+    options: Any = settings.method
+    return after_phase_one(flat, x0, stalled, float(settings.tol), options, again)
 
 
 def is_long(flat: Flat, options: Exchange | Local) -> bool:

@@ -179,7 +179,7 @@ def test_the_correction_moves_no_variable_that_has_no_curvature():
 @pytest.mark.parametrize(("level", "violation"), [(3.0, -1.0), (2.0, np.e - 2)])
 def test_a_later_cut_shows_a_violation_that_the_search_missed(level, violation):
     plan, x = plan_of(minimax(np.ones(4)), 4), np.array([0, 0, 0, level])
-    best = Best(x, level, -1.0, 0.0, Site(0.0, np.zeros(1)), np.True_)
+    best = Best(x, level, -1.0, 0.0, 0.0, Site(0.0, np.zeros(1)), np.True_)
     found = reviewed(plan, best, start_cuts(plan, x), Scaling(np.ones(4), None))
     assert found.violation == pytest.approx(violation)
 
@@ -204,7 +204,7 @@ def test_a_peak_must_clear_the_tolerance_to_which_it_was_climbed(clearance, is_s
 
 def test_a_point_that_the_fine_grid_passed_is_better_than_a_lower_one_that_it_did_not():
     verified, lower = (
-        Best(np.zeros(1), fun, -1.0, np.float64(0), None, np.bool_(fun == 2)) for fun in (2, 1)
+        Best(np.zeros(1), fun, -1.0, 0.0, np.float64(0), None, np.bool_(fun == 2)) for fun in (2, 1)
     )
     assert better(verified, lower)
     assert not better(lower, verified)

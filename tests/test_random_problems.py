@@ -207,13 +207,10 @@ def test_curvature_does_not_hide_a_slight_contradiction():
         assert result.status == sip.Status.INFEASIBLE
 
 
-def test_an_infeasible_problem_that_stalls_does_not_blame_rounding():
-    for result in solve_infeasible(TEMPLATES[3], 2):
-        assert result.status == sip.Status.INFEASIBLE or "feasible point" in result.message
-
-
 def test_a_violation_that_hardly_shrinks_is_no_progress():
-    assert all(result.stats.steps < 100 for result in solve_infeasible(TEMPLATES[3], 4))
+    for result in solve_infeasible(TEMPLATES[3], 4):
+        assert result.status == sip.Status.INFEASIBLE
+        assert np.isfinite(result.history.fun).sum() < 100
 
 
 def test_idle_newton_steps_give_way_to_the_whole_qp():

@@ -20,7 +20,7 @@ class History(Record):
     """One entry for each step. In a batch or under `jit`, NaN pads the steps not taken.
 
     Attributes:
-        fun: The objective.
+        fun: The objective, or NaN for a step that sought only a feasible point.
         max_violation: The largest inequality value.
         x: The point, for the barrier and proximal methods. Otherwise None.
         mu: The barrier parameter, likewise.

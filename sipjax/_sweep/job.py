@@ -1,6 +1,8 @@
 """One traced `make_problem`, and the solving of a chunk of its members."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +25,7 @@ from .._run.jaxprs import fresh_jaxpr
 from .._run.namespace import is_on_jax
 from .._run.pieces import is_worth_compiling
 from .._settings import Settings
-from .._solve import is_long, solve_flat, solve_member
+from .._solve import is_long, needs_phase_one, settle, solve_flat, solve_member
 
 CHUNK_CAPACITY = 64
 
@@ -114,12 +116,26 @@ def solve_chunk(job: Job, params: PyTree, settings: Settings, device: Any) -> Re
             result = _solve_padded(
                 job, padded, count, settings=shared, in_lockstep=device.platform != "cpu"
             )
-            return jax.tree.map(lambda leaf: leaf[:count], result)
+            return _settled(job, params, jax.tree.map(lambda leaf: leaf[:count], result), settings)
         flat, x0 = _member(job, params, 0)
         result = solve_flat(flat, x0, settings)
     arrays = dataclasses.replace(result, certificate=None)
     batch = jax.tree.map(lambda leaf: np.asarray(leaf)[None], arrays)
     return dataclasses.replace(batch, certificate=result.certificate)
+
+
+def _settled(job: Job, params: PyTree, results: Result, settings: Settings) -> Result:
+    """With phase I for the members that need it, as `solve` has."""
+    stalled = np.flatnonzero(needs_phase_one(results, settings))
+    if not stalled.size:
+        return results
+    members = [jax.tree.map(operator.itemgetter(i), results) for i in range(len(results.fun))]
+    for index in stalled:
+        with running(False):
+            flat, x0 = _member(job, params, index)
+        solve_from = functools.partial(solve_member, flat)
+        members[index] = settle(flat, x0, members[index], settings, solve_from)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
 
 
 def solve_traced(job: Job, params: PyTree, settings: Settings) -> Result:

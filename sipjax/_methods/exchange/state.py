@@ -112,7 +112,7 @@ def first_state(task: Task, max_steps: int, reason: Array) -> State:
         control=_zeros(Control, margin=nan),
         memory=xp.zeros((MEMORY, 2)),
         progress=_zeros(Progress, lower=xp.array(-np.inf), record=xp.array(np.inf)),
-        best=Best(x0, nan, nan, error=xp.array(np.inf), site=site, is_verified=no),
+        best=Best(x0, nan, nan, nan, error=xp.array(np.inf), site=site, is_verified=no),
         fault=Fault(reason=xp.asarray(reason, int), site=site),
         started=no,
         reason=xp.asarray(reason, int),

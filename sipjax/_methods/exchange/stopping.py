@@ -30,9 +30,10 @@ _DEGENERACY = 4.0
 
 
 class Standing(NamedTuple):
-    """How feasible a point is. `site` is its highest peak, and `error` is 0 if it is feasible."""
+    """How feasible a point is. `error` is 0 if it is, and its highest peak is at `site`."""
 
     violation: Array
+    noise: Array
     error: Array
     is_strict: Array
     is_on_equalities: Array
@@ -49,13 +50,15 @@ class Best(NamedTuple):
     x: Array
     fun: Array
     violation: Array
+    noise: Array
     error: Array
     site: Site
     is_verified: Array
 
     @classmethod
     def of(cls, center: Point, here: Standing) -> "Best":
-        return cls(center.x, center.fun, here.violation, here.error, here.site, center.is_verified)
+        outside = here.violation, here.noise, here.error, here.site
+        return cls(center.x, center.fun, *outside, center.is_verified)
 
 
 class Progress(NamedTuple):
@@ -90,7 +93,8 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
         is_inconsistent = xp.any(xp.abs(flat.residual(restored)) > np.sqrt(EPS) * terms + allowed)
         error = error + xp.where(is_on, 0.0, xp.max(residual))
     site = Site(cuts.tag[top], cuts.point[top])
-    return Standing(heights[top], error, is_strict & is_on, is_on, is_inconsistent, site)
+    is_strict &= is_on
+    return Standing(heights[top], point.noise[top], error, is_strict, is_on, is_inconsistent, site)
 
 
 def better(new: Best, old: Best) -> Array:

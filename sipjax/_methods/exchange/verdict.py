@@ -10,6 +10,7 @@ from ..._model.structure import Shape
 from ..._oracle.evaluation import values_at
 from ..._run import xp
 from ..convexity import bends_down, is_below
+from .control import ROUNDING_SHARE
 from .cuts import Site, join
 from .plan import Part, Plan
 from .state import State, Task
@@ -26,8 +27,8 @@ def reach_verdict(task: Task, state: State, refused: Array) -> tuple[Verdict, Ar
     is_credible = (state.best.error == 0) & (state.progress.lower <= state.best.fun)
     lacking = xp.where(state.best.error == 0, Reason.NO_BOUND, Reason.NO_FEASIBLE_POINT)
     has_both = is_credible & (state.progress.lower > -np.inf)
-    # Rows that leave no room, or room only far away, make any rounding error look large.
-    is_outside = state.best.error > task.tol
+    # Rows that leave no room, or room only far away, make any rounding error look costly.
+    is_outside = ROUNDING_SHARE * state.best.error > state.best.noise
     is_stalled = (reason == Reason.NO_PROGRESS) | ((reason == Reason.ROUNDING) & is_outside)
     reason = xp.where(is_stalled & ~has_both, lacking, reason)
     # Far from a feasible point, nothing shows that the cuts of an unproved function are valid.

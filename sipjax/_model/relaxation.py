@@ -1,0 +1,54 @@
+"""The problem of least violation: minimize s subject to g(x, t) <= s, in the variables (x, s)."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._run import on_jax
+from .._run.namespace import using
+from .flat import Family, Flat, Member
+from .layout import Layout
+from .program import Traced, separate
+
+
+def relax(flat: Flat, least: float) -> Flat:
+    """With s at `least` or more. The equalities and bounds stay. All numbers must be known."""
+    size = flat.size + 1
+
+    def retrace(function: Traced, value: Callable[[Array, Array], Array]) -> Traced:
+        t = function.program.inputs[1]
+        with using(on_jax):
+            closed = jax.make_jaxpr(value)(jax.ShapeDtypeStruct((size,), np.float64), t)
+        traced = separate(closed, has_vector_t=function.program.terms is not None)
+        return dataclasses.replace(traced, damping=function.damping, is_complex=function.is_complex)
+
+    def unchanged(h: Traced) -> Traced:
+        return retrace(h, lambda y, t: h.as_written(y[:-1], t)[0])
+
+    def lowered(g: Traced) -> Traced:
+        # On an unbounded interval, a violation is that of the damped function.
+        damping: Any = g.damping or (lambda t: 1.0)
+        return retrace(g, lambda y, t: g.as_written(y[:-1], t)[0] - y[-1] / damping(t))
+
+    groups: dict[Hashable, list[tuple[Member, int]]] = {}
+    for position, family in enumerate(flat.families):
+        for index, owner in enumerate(family.owners):
+            g, piece = family.member(index)
+            g = lowered(g)
+            groups.setdefault((position, g.program), []).append(((g, piece), owner))
+    return Flat(
+        retrace(flat.objective, lambda y, t: y[-1:]),
+        tuple(Family.of(*zip(*group, strict=True)) for group in groups.values()),
+        tuple(map(unchanged, flat.equalities)),
+        np.append(flat.lower, least),
+        np.append(flat.upper, np.inf),
+        dataclasses.replace(
+            flat.outline,
+            layout=Layout(jax.tree.structure(0), ((size,),)),
+            bounded_below=(*flat.outline.bounded_below, flat.size),
+        ),
+    )
