@@ -207,7 +207,8 @@ def _solve(target: Target, features: Any, zeros: Zeros) -> _Solution:
         name="error in f, basis or weight",
     )
     options = {"tol": target.tol, "compile": target.compile, "advice": target.advice}
-    result = minimize_ripple([within], size * (1 + is_complex), term_size, **options)
+    sample = functools.partial(few_points, target.domain)
+    result = minimize_ripple([within], size * (1 + is_complex), term_size, sample=sample, **options)
     own, error = evaluate(lambda r: (coefficients_in(r.x), r.fun + r.max_violation), result)
     if is_known(result):
         _warn_of_rounding(target, float(error), float(result.lower_bound))

@@ -18,6 +18,8 @@ ROUNDING = 4e-14
 """An error cannot be known more finely than this share of the terms that cancel in it."""
 _ROUGH_TOL = 1e-6
 """For the first solve, unless `least` shows how fine a gap can ever be needed."""
+_USABLE = sip.Status.SOLVED, sip.Status.STALLED, sip.Status.MAX_STEPS
+"""A solve that was asked for more than rounding allows ends in either of the last two."""
 
 
 def minimize_ripple(
@@ -28,6 +30,7 @@ def minimize_ripple(
     *,
     advice: str,
     start: Any = None,
+    sample: Callable[[], Any] | None = None,
     tol: Any = RELATIVE_TOL,
     **options: Any,
 ) -> sip.Result:
@@ -35,8 +38,8 @@ def minimize_ripple(
 
     `solve` takes `tol` as absolute below one, so a second solve may follow once the error's size is
     known. `term_size(coefficients, active points)` is the sum of the magnitudes that make up the
-    error. An error of `least` is good enough. `start` holds coefficients, and `options` go to
-    `solve`.
+    error. An error of `least` is good enough. `start` holds coefficients, `sample()` gives
+    points all over the domain, and `options` go to `solve`.
     """
     lower = None if least is None else [None] * size + [least]
     problem = sip.Problem(lambda x: x[-1], constraints, bounds=(lower, None))
@@ -47,7 +50,7 @@ def minimize_ripple(
     first_tol = min(float(finest), _ROUGH_TOL) if is_known(finest) and finest else _ROUGH_TOL
     first = sip.solve(problem, x0, tol=first_tol, **options)
     rough = lax.stop_gradient(first)
-    if is_known(rough.status) and rough.status not in (sip.Status.SOLVED, sip.Status.STALLED):
+    if is_known(rough.status) and rough.status not in _USABLE:
         return solved(rough, advice)
     is_solved = is_known(rough, finest) and rough.status == sip.Status.SOLVED
     # This spares the trace of `final_tol`, which is never less.
@@ -63,4 +66,10 @@ def minimize_ripple(
     needed = evaluate(final_tol, *found)
     if is_solved and is_known(needed) and first_tol <= float(needed):
         return first
-    return solved(sip.solve(problem, rough.x, tol=needed, **options), advice)
+    final = sip.solve(problem, rough.x, tol=needed, **options)
+    if sample is not None and is_known(final) and not final.success:
+        # Under a huge weight, rounding can break the bound at a point that is not active.
+        loosest = evaluate(final_tol, final.x, final.fun, final.lower_bound, sample())
+        if np.isfinite(loosest):
+            final = sip.solve(problem, final.x, tol=max(needed, loosest), **options)
+    return solved(final, advice)
