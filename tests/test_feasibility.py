@@ -13,15 +13,15 @@ from sipjax._methods.feasibility import after_phase_one
 from sipjax._model.flat import flatten
 from sipjax._model.result import History
 
-BEST_ERROR = 0.2797324337 / 20
-"""Of sqrt on [0, 1] by degree 10, from Varga and Carpenter's table for |t| (1985)."""
+BEST_ERROR, NEXT_BEST_ERROR = 0.2797324337 / 20, 0.2798079172 / 22
+"""Of sqrt on [0, 1] by degrees 10 and 11, from Varga and Carpenter's table for |t| (1985)."""
 
 
-def within(error):
+def within(error, degree=10):
     """The coefficients of the best fit reach 1e5, so cuts leave room far away."""
 
     def g(x, t):
-        return jnp.abs(t ** jnp.arange(11) @ x - jnp.sqrt(t)) - error
+        return jnp.abs(t ** jnp.arange(degree + 1) @ x - jnp.sqrt(t)) - error
 
     return sip.Problem(lambda x: x @ x, [sip.ForAll(sip.Interval(0, 1), g)])
 
@@ -50,8 +50,22 @@ def test_less_than_the_best_error_is_infeasible(share):
     assert len(result.history.fun) == result.stats.steps
 
 
+@pytest.mark.parametrize("share", [0.5, 0.99])
+def test_a_plain_contradiction_far_away_needs_no_phase_one(share):
+    result = sip.solve(within(share * BEST_ERROR), np.zeros(11), max_steps=12, compile=False)
+    assert result.status == sip.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("share", [1.001, 1.01, 1.03])
+def test_huge_multipliers_are_no_lack_of_strictly_feasible_points(share):
+    problem = within(share * NEXT_BEST_ERROR, degree=11)
+    result = sip.solve(problem, np.zeros(12), max_steps=40, compile=False)
+    assert result.success
+    assert dense_violation(problem, result.x) < 0
+
+
 def test_a_sweep_tells_the_infeasible_members_from_the_rest():
-    errors = BEST_ERROR * np.array([0.9, 2.0, 0.99])
+    errors = BEST_ERROR * np.array([0.9, 2.0, 0.9999])
     results = sip.sweep(within, errors, np.zeros(11), compile=False)
     assert list(results.status == sip.Status.INFEASIBLE) == [True, False, True]
     assert results.success[1]

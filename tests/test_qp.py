@@ -42,3 +42,23 @@ def test_a_start_with_a_tiny_gap_is_no_solution_until_its_multipliers_balance():
     start = QPSolution(np.zeros(2), np.zeros(2), 0)
     found = solve_interior(qp, start, 1e-10, scale=1e-12, relative_tol=1e-2)
     np.testing.assert_allclose(found.multipliers, [1, 2], rtol=2e-2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_multipliers_far_larger_than_the_start_do_not_jam(seed):
+    """The least x on an ill-conditioned system, written as two rows for each equation."""
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.normal(size=(n, SIZE)))[0] for n in (COUNT, SIZE))
+    matrix = left * np.logspace(0, -4, SIZE) @ right
+    matrix /= np.linalg.norm(matrix, axis=1, keepdims=True)
+    x = np.linalg.lstsq(matrix, rng.normal(size=COUNT))[0]
+    rows, binds = np.r_[matrix, -matrix], np.arange(COUNT) < SIZE
+    multipliers = np.linalg.solve(matrix[binds].T, -x)
+    slacks = np.where(
+        [binds, binds] & (np.outer([1, -1], np.resize(multipliers, COUNT)) > 0), 0, 0.1
+    )
+    qp = QP(np.eye(SIZE), np.zeros(SIZE), rows, rows @ x + slacks.ravel())
+    start = QPSolution(np.zeros(SIZE), np.zeros(2 * COUNT), 0)
+    found = solve_interior(qp, start, 1e-10 * x @ x, softness=1e-20)
+    assert found.iterations < 40
+    np.testing.assert_allclose(found.x, x, atol=1e-6 * np.linalg.norm(x))

@@ -25,9 +25,14 @@ _NEARLY_LINEAR = 1e-3
 """Of the gap. With less curvature along a step, its primal and dual parts get their own lengths.
 With more, that would leave a dual residual."""
 
+_SHORT, _OUTWEIGHED, _REGROWTH = 0.1, 4.0, 1e5
+"""A start must be as large as the solution, or the steps jam (Kojima, Megiddo and Mizuno). That
+shows in two steps this short, while the multipliers price the residual at this many gaps. They then
+start again this many times larger, since they are quick to shrink and slow to grow."""
+
 _STRONGEST_PULL = 1e6
-"""The gap of contradictory rows grows with their multipliers. A pull that grew with it would keep
-those from cancelling, and so from being a certificate."""
+"""The gap grows with the multipliers. A pull that grew with it would make them grow again, and keep
+those of contradictory rows from cancelling. So it stops at this gap, or at that of the first jam."""
 
 _REINFLATION = 30.0
 """After a failed factorization the diagonal is raised this many times more."""
@@ -36,17 +41,22 @@ _EPS = float(np.finfo(float).eps)
 
 
 class _Iterate(NamedTuple):
-    """`remaining` is the share of the first residuals that is left.
+    """The primal residual is at most `outside`, and the dual one is `remaining` times the first.
 
-    Raising the diagonal by the share `inflation` keeps the factorization alive.
+    Raising the diagonal by the share `inflation` keeps the factorization alive. `length` is the
+    share of the last step that was taken.
     """
 
     x: Array
     slacks: Array
     multipliers: Array
     remaining: Array
+    outside: Array
     inflation: Array
+    most_pull: Array
+    length: Array
     iterations: Array
+    is_open: Array
 
 
 def solve_interior(
@@ -76,8 +86,6 @@ def solve_interior(
     count, size = rows.shape
     slacks = xp.maximum(limits, 0.0) + scale
     multipliers = (start.multipliers + prior * size**-0.5) * scale / slacks
-    rounding = xp.array(_EPS * np.sqrt(size + count))
-    first = _Iterate(xp.zeros(size), slacks, multipliers, xp.ones(()), rounding, xp.int32(0))
     excess = xp.maximum(-limits, 0.0)
     violation, is_used = xp.max(excess), xp.any(rows != 0, axis=1) & (limits < HUGE)
     shares, times = is_used / xp.maximum(xp.sum(is_used), 1), xp.products(rows)
@@ -88,7 +96,7 @@ def solve_interior(
         if metric is not None:
             # As from a barrier term gap * log(1 + |x|^2), which outweighs the push of all rows.
             pull = metric @ (x - anchor)
-            strength = xp.minimum(2 * gap / (1 + (x - anchor) @ pull), _STRONGEST_PULL)
+            strength = 2 * xp.minimum(gap, old.most_pull) / (1 + (x - anchor) @ pull)
             curvature, dual = hessian + strength * metric, dual + strength * pull
         primal = times.right(x) + s - limits - softness * y
         damping = 1 / (s + softness * y)
@@ -114,23 +122,47 @@ def solve_interior(
         most = xp.clip(1 - centering, *_TO_BOUNDARY)
         lengths = most / xp.maximum(xp.where(is_linear, blocking, xp.maximum(*blocking)), most)
         moved = x + lengths[0] * dx, s + lengths[0] * ds, y + lengths[1] * dy
-        remaining = old.remaining * (1 - xp.minimum(*lengths))
-        new = _Iterate(*moved, remaining, old.inflation, old.iterations + 1)
-        failed = old._replace(inflation=_REINFLATION * old.inflation, iterations=new.iterations)
-        return xp.select(xp.isfinite(blocking[0] + blocking[1]), new, failed)
+        length = xp.minimum(*lengths)
+        new = _Iterate(*moved, old.remaining * (1 - length), old.outside * (1 - length), *old[5:])
+        failed = old._replace(inflation=_REINFLATION * old.inflation)
+        return judge(xp.select(xp.isfinite(blocking[0] + blocking[1]), new, failed), length)
 
-    def is_open(it: _Iterate) -> Array:
-        distance = scale + reach + xp.sqrt(it.x @ it.x)
-        gap = xp.vdot(it.slacks, it.multipliers) + it.remaining * distance
+    def judge(it: _Iterate, length: Array) -> _Iterate:
+        """Whether to go on after a step of this `length`, and from where."""
+        distance, gap = scale + xp.sqrt(it.x @ it.x), xp.vdot(it.slacks, it.multipliers)
         force, typical_slack = xp.sum(it.multipliers), xp.exp(xp.vdot(shares, xp.log(it.slacks)))
         value = xp.minimum(
             xp.abs(linear @ it.x) + xp.minimum(xp.vdot(it.multipliers, excess), violation),
             force * typical_slack,
         )
-        can_go_on = (it.iterations < _MAX_ITERATIONS) & (it.inflation < 1)
-        is_outside = it.remaining * (scale + violation) > allowance
-        is_outside |= it.remaining > xp.maximum(tol, relative_tol)
-        return ((gap > xp.maximum(tol, relative_tol * value)) | is_outside) & can_go_on
+        is_open = gap + it.remaining * (distance + reach) > xp.maximum(tol, relative_tol * value)
+        is_open |= (it.outside > allowance) | (it.remaining > xp.maximum(tol, relative_tol))
+        is_open &= (it.iterations + 1 < _MAX_ITERATIONS) & (it.inflation < 1)
+        is_jammed = is_open & (xp.maximum(length, it.length) < _SHORT)
+        is_jammed &= it.outside * force > _OUTWEIGHED * gap
+        room, push = xp.select(is_jammed, (distance + violation, _REGROWTH * force), (0.0, 0.0))
+        return it._replace(
+            slacks=it.slacks + room,
+            multipliers=it.multipliers + push / count * room / (it.slacks + room),
+            remaining=it.remaining + push,
+            outside=it.outside + room,
+            most_pull=xp.where(is_jammed, xp.minimum(it.most_pull, gap), it.most_pull),
+            length=length,
+            iterations=it.iterations + 1,
+            is_open=is_open,
+        )
 
-    last = xp.while_loop(is_open, step, first)
+    first = _Iterate(
+        x=xp.zeros(size),
+        slacks=slacks,
+        multipliers=multipliers,
+        remaining=xp.ones(()),
+        outside=scale + violation,
+        inflation=xp.array(_EPS * np.sqrt(size + count)),
+        most_pull=xp.array(_STRONGEST_PULL),
+        length=xp.ones(()),
+        iterations=xp.int32(0),
+        is_open=xp.array(True),
+    )
+    last = xp.while_loop(lambda it: it.is_open, step, first)
     return QPSolution(last.x, last.multipliers, last.iterations)

@@ -24,6 +24,9 @@ MAX_FORCE = 1e8
 MAX_MARGIN = 1e-6
 """In units. However little a margin would cost, it should not take the room of a thin set."""
 
+NOISE_MARGIN = 2.0
+"""Constraints are tightened by at least this many rounding errors."""
+
 NEAR = 10.0
 """In units. A longer step must earn its place: it may be following a level stretch."""
 
@@ -168,6 +171,9 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
     target = xp.clip(attainable, tol * scale / 2, tol * xp.maximum(size, 1.0) / 2)
 
     cramped = xp.where(forecast.is_cramped | (old.margin == 0), old.cramped_steps + 1, 0)
+    # Ill-conditioned rows have huge multipliers too, but a point well inside shows there is room.
+    has_room = state.best.violation < -NOISE_MARGIN * state.best.noise
+    cramped = xp.minimum(cramped, _CRAMPED_STEPS - has_room.astype(int))
     margin = xp.minimum(_MARGIN_COST * target / (state.rate * price(forecast.force)), MAX_MARGIN)
 
     # A bound falls short if peaks are too rough, or the region too narrow. Or else, beside a kink,

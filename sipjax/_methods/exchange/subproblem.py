@@ -7,15 +7,12 @@ from jax import Array
 
 from ..._qp.interface import HUGE, QP, QPSolution
 from ..._run import xp
-from .control import MAX_FORCE, MAX_MARGIN, Control, Forecast
+from .control import MAX_FORCE, MAX_MARGIN, NOISE_MARGIN, Control, Forecast
 from .cuts import EPS
 from .model import Curvature, Model
 from .newton import solve_qp
 from .plan import Plan
 from .pool import BINDING, Duals
-
-_NOISE_MARGIN = 2.0
-"""Constraints are tightened by at least this many rounding errors."""
 
 _NEARLY_BINDING = 10.0
 """In violations. An inexact QP cannot tell that a light peak binds, so any this close is held."""
@@ -126,7 +123,7 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
     inverse = xp.where(norms > 0, 1 / norms, 0.0)
     slacks = -rows.values * inverse
     # With no room for a margin, rounding alone could make the rows contradict each other.
-    noise = _NOISE_MARGIN * rows.noise * inverse
+    noise = NOISE_MARGIN * rows.noise * inverse
     margins = xp.where(control.margin > 0, xp.maximum(control.margin, noise), -noise)
     margins = xp.where(rows.is_constraint, margins, 0.0)
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
