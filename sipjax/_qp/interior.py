@@ -32,7 +32,7 @@ start again this many times larger, since they are quick to shrink and slow to g
 
 _STRONGEST_PULL = 1e6
 """The gap grows with the multipliers. A pull that grew with it would make them grow again, and keep
-those of contradictory rows from cancelling. So it stops at this gap, or at that of the first jam."""
+those of contradictory rows from cancelling. So it stops at this gap, or at the first jam's."""
 
 _REINFLATION = 30.0
 """After a failed factorization the diagonal is raised this many times more."""
