@@ -12,6 +12,8 @@ import sipjax as sip
 from sipjax._methods.feasibility import after_phase_one
 from sipjax._model.flat import flatten
 from sipjax._model.result import History
+from sipjax._model.status import Reason
+from sipjax._sweep import job
 
 BEST_ERROR, NEXT_BEST_ERROR = 0.2797324337 / 20, 0.2798079172 / 22
 """Of sqrt on [0, 1] by degrees 10 and 11, from Varga and Carpenter's table for |t| (1985)."""
@@ -105,6 +107,25 @@ def test_a_feasible_problem_goes_on_from_the_point_that_was_found():
     assert result.x["level"] == pytest.approx(0.25)
     assert len(result.history.fun) == result.stats.steps
     assert np.isnan(result.history.fun[1])
+
+
+def test_a_member_of_a_sweep_goes_on_too(monkeypatch):
+    solve = job._solve_padded
+
+    def stall_the_first(*given, **options):
+        results = jax.tree.map(np.array, solve(*given, **options))
+        results._verdict.reason[0] = Reason.NO_FEASIBLE_POINT
+        results.x[0], results.max_violation[0] = 0.0, 1.0
+        return results
+
+    def above(height):
+        hump = sip.ForAll(sip.Interval(0, 1), lambda x, t: height * t * (1 - t) - x)
+        return sip.Problem(lambda x: x, [hump])
+
+    monkeypatch.setattr(job, "_solve_padded", stall_the_first)
+    results = sip.sweep(above, np.array([4.0, 8.0]), 0.0, compile=False)
+    assert np.all(results.success)
+    np.testing.assert_allclose(results.x, [1, 2])
 
 
 def test_constraints_that_only_just_meet_are_not_infeasible():
