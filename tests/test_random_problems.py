@@ -210,7 +210,7 @@ def test_curvature_does_not_hide_a_slight_contradiction():
 def test_a_violation_that_hardly_shrinks_is_no_progress():
     for result in solve_infeasible(TEMPLATES[3], 4):
         assert result.status == sip.Status.INFEASIBLE
-        assert np.isfinite(result.history.fun).sum() < 100
+        assert result.stats.steps < 100
 
 
 def test_idle_newton_steps_give_way_to_the_whole_qp():
