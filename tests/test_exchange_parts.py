@@ -182,6 +182,7 @@ def test_a_later_cut_shows_a_violation_that_the_search_missed(level, violation):
     best = Best(x, level, -1.0, 0.0, 0.0, Site(0.0, np.zeros(1)), np.True_)
     found = reviewed(plan, best, start_cuts(plan, x), Scaling(np.ones(4), None))
     assert found.violation == pytest.approx(violation)
+    assert (found.noise > 0) == (violation > 0)  # The site is new, and so is its rounding error.
 
 
 @pytest.mark.parametrize(("clearance", "is_strict"), [(1e-13, False), (1e-5, True)])

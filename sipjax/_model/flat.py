@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -171,7 +171,7 @@ def flatten(
         _check_bounds(lower, upper)
 
     equalities: dict[int, Traced] = {}
-    groups: dict[Hashable, list[tuple[Member, int]]] = {}
+    members: list[tuple[Member, int]] = []
     for owner, (constraint, traced) in enumerate(zip(problem.constraints, traces, strict=True)):
         if isinstance(constraint, Equality):
             if is_convex:
@@ -180,18 +180,25 @@ def flatten(
             continue
         for piece in pieces(constraint.index_set) if isinstance(constraint, ForAll) else [NO_INDEX]:
             _check_dimension(traced, piece, labels[owner])
-            size = piece.shape if isinstance(piece, Region) else piece.array.shape
             member: Member = traced, piece
             if isinstance(piece, Interval) and any(piece._is_open):
                 member = fit_horizon(traced, piece, x, lower, upper)
-            key = traced.program, jax.tree.structure(piece), size
-            groups.setdefault(key, []).append((member, owner))
-    families = tuple(Family.of(*zip(*group, strict=True)) for group in groups.values())
+            members.append((member, owner))
 
     below, above = _maybe_finite(lower), _maybe_finite(upper)
     may_fix = bool(np.any(lower == upper)) if known else bool(set(below) & set(above))
     outline = Outline(layout, labels, tuple(equalities), below, above, may_fix)
-    return Flat(objective, families, tuple(equalities.values()), lower, upper, outline), x
+    return Flat(objective, group(members), tuple(equalities.values()), lower, upper, outline), x
+
+
+def group(members: Iterable[tuple[Member, int]]) -> tuple[Family, ...]:
+    """The families of these members, each of which comes with its owner."""
+    groups: dict[Hashable, list[tuple[Member, int]]] = {}
+    for (function, piece), owner in members:
+        size = piece.shape if isinstance(piece, Region) else piece.array.shape
+        key = function.program, jax.tree.structure(piece), size
+        groups.setdefault(key, []).append(((function, piece), owner))
+    return tuple(Family.of(*zip(*own, strict=True)) for own in groups.values())
 
 
 def input_fault(flat: Flat, x0: Floats) -> tuple[Array, Array]:

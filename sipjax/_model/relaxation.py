@@ -1,7 +1,7 @@
 """The problem of least violation: minimize s subject to g(x, t) <= s, in the variables (x, s)."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 
 from .._run import on_jax
 from .._run.namespace import using
-from .flat import Family, Flat, Member
+from .flat import Flat, group
 from .layout import Layout
 from .program import Traced, separate
 
@@ -34,15 +34,10 @@ def relax(flat: Flat, least: float) -> Flat:
         damping: Any = g.damping or (lambda t: 1.0)
         return retrace(g, lambda y, t: g.as_written(y[:-1], t)[0] - y[-1] / damping(t))
 
-    groups: dict[Hashable, list[tuple[Member, int]]] = {}
-    for position, family in enumerate(flat.families):
-        for index, owner in enumerate(family.owners):
-            g, piece = family.member(index)
-            g = lowered(g)
-            groups.setdefault((position, g.program), []).append(((g, piece), owner))
+    members = [(f.member(i), owner) for f in flat.families for i, owner in enumerate(f.owners)]
     return Flat(
         retrace(flat.objective, lambda y, t: y[-1:]),
-        tuple(Family.of(*zip(*group, strict=True)) for group in groups.values()),
+        group(((lowered(g), piece), owner) for (g, piece), owner in members),
         tuple(map(unchanged, flat.equalities)),
         np.append(flat.lower, least),
         np.append(flat.upper, np.inf),

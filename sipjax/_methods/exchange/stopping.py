@@ -57,8 +57,8 @@ class Best(NamedTuple):
 
     @classmethod
     def of(cls, center: Point, here: Standing) -> "Best":
-        outside = here.violation, here.noise, here.error, here.site
-        return cls(center.x, center.fun, *outside, center.is_verified)
+        x, fun, is_verified = center.x, center.fun, center.is_verified
+        return cls(x, fun, here.violation, here.noise, here.error, here.site, is_verified)
 
 
 class Progress(NamedTuple):
@@ -105,10 +105,11 @@ def better(new: Best, old: Best) -> Array:
 def reviewed(plan: Plan, best: Best, cuts: Cuts, scaling: Scaling) -> Best:
     """A later cut may show a violation that the search missed at the best point."""
     is_constraint = (cuts.tag != EMPTY) & ~plan.is_objective(cuts.tag)
-    heights = xp.where(is_constraint, cuts.at(best.x, scaling.units) - cuts.noise(best.x), -np.inf)
+    noise = cuts.noise(best.x)
+    heights = xp.where(is_constraint, cuts.at(best.x, scaling.units) - noise, -np.inf)
     top = xp.argmax(heights)
     height, site = heights[top], Site(cuts.tag[top], cuts.point[top])
-    refuted = best._replace(violation=height, error=height, site=site)
+    refuted = best._replace(violation=height, noise=noise[top], error=height, site=site)
     return xp.select(height > best.error, refuted, best)
 
 
