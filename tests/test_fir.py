@@ -209,3 +209,26 @@ def test_a_far_best_fit_is_reached_in_a_few_long_steps():
         design = fir(201, bands, [0, 1, 0])
     np.testing.assert_allclose(ripples(design, bands, [0, 1, 0]), design.error, rtol=1e-4)
     assert design.result.stats.steps <= 12
+
+
+@pytest.mark.parametrize(
+    ("numtaps", "bands", "desired", "weight"),
+    [
+        (101, [0, 0.1, 0.13, 0.3, 0.33, 0.5], [0, 1, 0], [100, 1, 1]),
+        (151, [0, 0.3, 0.32, 0.5], [1, 0], [1, 1000]),
+        (301, [0, 0.28, 0.29, 0.5], [1, 0], [1, 10]),
+        (367, [0, 0.25, 0.257, 0.45, 0.457, 0.5], [0, 1, 0], [10, 10, 1]),
+    ],
+)
+def test_weighted_bands_need_only_the_first_qp(numtaps, bands, desired, weight):
+    design = fir(numtaps, bands, desired, weight=weight)
+    assert design.result.stats.qps == 1
+    # By de la Vallee Poussin, no filter beats the least of enough alternating errors.
+    taps, signs = np.asarray(design.taps), []
+    for edge, gain, scale in zip(np.reshape(bands, (-1, 2)), desired, weight, strict=True):
+        f = np.linspace(*edge, 100_001)
+        gains = signal.freqz(taps, worN=f, fs=1)[1] * np.exp(1j * np.pi * f * (numtaps - 1))
+        shares = scale * (gains.real - gain) / float(design.error)
+        assert np.abs(shares).max() <= 1 + 1e-7
+        signs.append(np.sign(shares[np.abs(shares) > 1 - 1e-4]))
+    assert np.count_nonzero(np.diff(np.concatenate(signs))) >= (numtaps + 1) // 2

@@ -38,7 +38,8 @@ def solve_active_set(
 
     That needs multipliers that are not negative, and no row broken by more than its `allowance(x)`.
     `length` is a guess at the size of the solution, and the rows have length one. If it
-    `may_retry`, a wrong guess is corrected. A `ridge` on the Hessian keeps x from going far.
+    `may_retry`, a wrong guess is corrected. If not, there is one linear system, so at a large
+    vertex the weights stand for the multipliers. A `ridge` on the Hessian keeps x from going far.
     """
     count, size = qp.rows.shape
 
@@ -53,6 +54,8 @@ def solve_active_set(
 
         def at_vertex() -> Array:
             step = xp.solve(held, limits)
+            if not may_retry:
+                return xp.concatenate([step, weights[chosen]])
             # The least multiplier can be 1 / n^3. So the ridge, as a trust region would, pulls
             # only on a long step.
             x = length * step

@@ -30,7 +30,7 @@ _SHORT, _OUTWEIGHED, _REGROWTH = 0.1, 4.0, 1e5
 shows in two steps this short, while the multipliers price the residual at this many gaps. They then
 start again this many times larger, since they are quick to shrink and slow to grow."""
 
-_STRONGEST_PULL = 1e6
+_WIDEST_PULLING_GAP = 1e6
 """The gap grows with the multipliers. A pull that grew with it would make them grow again, and keep
 those of contradictory rows from cancelling. So it stops at this gap, or at the first jam's."""
 
@@ -53,7 +53,7 @@ class _Iterate(NamedTuple):
     remaining: Array
     outside: Array
     inflation: Array
-    most_pull: Array
+    pulling_gap: Array
     length: Array
     iterations: Array
     is_open: Array
@@ -65,6 +65,7 @@ def solve_interior(
     tol: Array | float,
     *,
     scale: Array | float = 1.0,
+    row_scales: Array | float = 1.0,
     prior: Array | float = 1.0,
     relative_tol: Array | float = 0.0,
     allowance: Array | float = np.inf,
@@ -76,15 +77,15 @@ def solve_interior(
     """Reduce the duality gap to `tol`, and the excess of each softened row to `allowance`.
 
     Of the start, only the multipliers are used. `scale` is a guess at the distance from x = 0 to
-    the solution, and `prior` at the chance that a row binds. With `relative_tol`, it is enough
-    that the residuals shrink to that share, and that the gap is that share of the value and small
-    enough to tell which rows bind. With `metric`, an unbounded set of solutions does not draw x
-    much further than 1 from `anchor`.
+    the solution, `row_scales` at each row's slack in those units, and `prior` at the chance that a
+    row binds. With `relative_tol`, it is enough that the residuals shrink to that share, and that
+    the gap is that share of the value and small enough to tell which rows bind. With `metric`, an
+    unbounded set of solutions does not draw x much further than 1 from `anchor`.
     The gap includes what the multipliers' error could cost over the distance `reach`.
     """
     hessian, linear, rows, limits = qp
     count, size = rows.shape
-    slacks = xp.maximum(limits, 0.0) + scale
+    slacks = xp.maximum(limits, 0.0) + scale * row_scales
     multipliers = (start.multipliers + prior * size**-0.5) * scale / slacks
     excess = xp.maximum(-limits, 0.0)
     violation, is_used = xp.max(excess), xp.any(rows != 0, axis=1) & (limits < HUGE)
@@ -96,7 +97,7 @@ def solve_interior(
         if metric is not None:
             # As from a barrier term gap * log(1 + |x|^2), which outweighs the push of all rows.
             pull = metric @ (x - anchor)
-            strength = 2 * xp.minimum(gap, old.most_pull) / (1 + (x - anchor) @ pull)
+            strength = 2 * xp.minimum(gap, old.pulling_gap) / (1 + (x - anchor) @ pull)
             curvature, dual = hessian + strength * metric, dual + strength * pull
         primal = times.right(x) + s - limits - softness * y
         damping = 1 / (s + softness * y)
@@ -118,7 +119,7 @@ def solve_interior(
         dx, ds, dy = newton(centering * gap / count - s * y - second_order)
         # These are the inverses of the longest primal and dual lengths.
         blocking = xp.stack([xp.max(-ds / s), xp.max(-dy / y)])
-        is_linear = xp.sum(hessian * dx * dx[:, None]) <= _NEARLY_LINEAR * gap
+        is_linear = xp.vdot(dx, hessian @ dx) <= _NEARLY_LINEAR * gap
         most = xp.clip(1 - centering, *_TO_BOUNDARY)
         lengths = most / xp.maximum(xp.where(is_linear, blocking, xp.maximum(*blocking)), most)
         moved = x + lengths[0] * dx, s + lengths[0] * ds, y + lengths[1] * dy
@@ -146,7 +147,7 @@ def solve_interior(
             multipliers=it.multipliers + push / count * room / (it.slacks + room),
             remaining=it.remaining + push,
             outside=it.outside + room,
-            most_pull=xp.where(is_jammed, xp.minimum(it.most_pull, gap), it.most_pull),
+            pulling_gap=xp.where(is_jammed, xp.minimum(it.pulling_gap, gap), it.pulling_gap),
             length=length,
             iterations=it.iterations + 1,
             is_open=is_open,
@@ -157,9 +158,9 @@ def solve_interior(
         slacks=slacks,
         multipliers=multipliers,
         remaining=xp.ones(()),
-        outside=scale + violation,
+        outside=xp.max(scale * row_scales + excess),
         inflation=xp.array(_EPS * np.sqrt(size + count)),
-        most_pull=xp.array(_STRONGEST_PULL),
+        pulling_gap=xp.array(_WIDEST_PULLING_GAP),
         length=xp.ones(()),
         iterations=xp.int32(0),
         is_open=xp.array(True),

@@ -14,9 +14,13 @@ from .model import Curvature, Model
 from .pool import Duals
 from .scaling import gram_factor, is_well_posed
 
-_INEXACT, _FIRST_INEXACT = 1e-2, 0.15
+_INEXACT, _FIRST_INEXACT = 1e-2, 0.1
 """A QP is solved to this share of the reduction that it predicts. The first of a minimax problem
 need only make the peaks alternate."""
+
+_DEVIATIONS = 3.0
+"""A band of little weight has as little of the multipliers, and its peaks alternate only once the
+gap is that small. The least weight is taken to lie this many standard deviations down, in logs."""
 
 _LEAST_EXCESS, _MOST_EXCESS = 0.3, 30.0
 """A Newton step may break a row by the first share of the violation that it removes. A peak that
@@ -101,6 +105,18 @@ def solve_newton(
     return solve_active_set(held, weights, at_stake, allowance, may_retry, ridge)
 
 
+def _reliefs(qp: QP, is_used: Array) -> Array:
+    """How fast a larger bound on the error loosens each row, over the geometric mean of that.
+
+    Rows of length one have lost the error's weights, and these are their inverses. They are 1 for
+    a row that the objective leaves alone, and for all if it tightens any, so is no such bound.
+    """
+    rates = xp.where(is_used, -(qp.rows @ qp.linear), 0.0)
+    logs = xp.where(rates > 0, xp.log(rates), 0.0)
+    reliefs = xp.exp(logs - xp.sum(logs) / xp.sum(rates > 0))
+    return xp.where((rates > 0) & (xp.min(rates) >= 0), reliefs, 1.0)
+
+
 def _interior(
     qp: QP,
     curvature: Curvature,
@@ -124,16 +140,20 @@ def _interior(
     # close to the boundary would jam on the way.
     scale = xp.where(control.damping < 1, xp.maximum(scale, MAX_MARGIN), scale)
     weights = xp.clip(guess.firmness * guess.multipliers, 1.0, MAX_FORCE) * is_used * size / count
+    near, inexact, reliefs = _DRIFT, _INEXACT, 1.0
+    if may_fit:
+        reliefs = xp.where(is_first, _reliefs(qp, is_used), 1.0)
+        deviation = xp.sqrt(xp.sum(xp.log(reliefs) ** 2) / xp.sum(is_used))
+        first = scale, _FIRST_INEXACT * xp.exp(-_DEVIATIONS * deviation)
+        near, inexact = xp.select(is_first, first, (near, inexact))
     # Rows that lie beyond any step would hide the directions that the others hardly see.
-    near = xp.where(is_first, scale, _DRIFT) if may_fit else _DRIFT
-    weights *= (near / (xp.maximum(qp.limits, 0.0) + near)) ** 2
+    weights *= (near / (xp.maximum(qp.limits, 0.0) + near * reliefs)) ** 2
     factor, origin = gram_factor(qp.rows, weights, qp.hessian), xp.zeros(len(qp.linear))
-    inexact = xp.where(is_first, _FIRST_INEXACT, _INEXACT) if may_fit else _INEXACT
     if may_fit:
         fit = xp.solve_factored(factor, (weights * qp.limits) @ qp.rows)
         limits = qp.limits - qp.rows @ fit
-        left = -xp.min(limits)
-        fitted = fit, qp.linear + qp.hessian @ fit, limits, left, _FIRST_SLACK * left
+        left, slack = -xp.min(limits), -_FIRST_SLACK * xp.min(limits / reliefs)
+        fitted = fit, qp.linear + qp.hessian @ fit, limits, left, slack
         origin, linear, limits, violation, scale = xp.select(
             is_first & (left > 0) & (left < violation / 2),
             fitted,
@@ -155,6 +175,7 @@ def _interior(
         QPSolution(xp.zeros(len(factor)), xp.minimum(guess.multipliers, _FIRST_FORCE), xp.int32(0)),
         control.accuracy / model.rate,
         scale=scale,
+        row_scales=reliefs,
         prior=len(factor) / xp.maximum(xp.sum(is_used), len(factor)),
         relative_tol=inexact,
         allowance=inexact * violation + give,

@@ -97,6 +97,11 @@ def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Dual
         multipliers = xp.where(is_first, posed.scaled(1.0), multipliers)
     is_close = (order < plan.new_cuts) & (posed.qp.limits < _NEARLY_BINDING * model.violation)
     firmness = last.duals.firmness + BINDING * (is_touched | is_close)
+    if plan.is_haar:
+        # Enough close peaks are Remez's reference, even those that no cut handed a multiplier.
+        is_reference = (xp.sum(is_close) >= plan.flat.size) & (last.iterations > 0)
+        multipliers = multipliers + EPS * (is_reference & is_close)
+        firmness = xp.where(is_reference & ~is_close, xp.minimum(firmness, 1.0), firmness)
     return Duals(multipliers, firmness), (last.iterations > 0) | is_warm
 
 
