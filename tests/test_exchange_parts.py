@@ -283,6 +283,21 @@ def test_newtons_method_follows_peaks_of_light_weight(process, size):
     assert dense_violation(example.problem, result.x) <= 0
 
 
+@pytest.mark.parametrize("edge", [0.05, 0.4])
+def test_bands_in_separate_families_each_get_enough_points_to_start(edge):
+    def gain(x, f):
+        return x[:-1] @ jnp.cos(2 * np.pi * np.arange(150) * f)
+
+    passed = sip.ForAll(sip.Interval(0, edge), lambda x, f: jnp.abs(gain(x, f) - 1) - x[-1])
+    stopped = sip.ForAll(sip.Interval(edge + 0.01, 0.5), lambda x, f: jnp.abs(gain(x, f)) - x[-1])
+    problem = sip.Problem(lambda x: x[-1], [passed, stopped])
+    result = sip.solve(problem, np.zeros(151), compile=False)
+    assert result.success
+    assert result.stats.qps == 1
+    joint = sip.apps.fir(299, [0, edge, edge + 0.01, 0.5], [1, 0])
+    assert result.fun == pytest.approx(float(joint.error), abs=1e-8)
+
+
 def test_a_first_qp_knows_the_multiplier_of_a_curved_objective():
     example = sip.problems.get("tfi3")
     result = sip.solve(example.problem, example.x0, compile=False, max_steps=1)

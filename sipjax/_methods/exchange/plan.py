@@ -26,6 +26,10 @@ serves a large minimax problem, whose first step need only make the peaks altern
 _SPARE_POINTS = 32
 """They cost a small problem little, and its first QP finds the active points more often."""
 
+_UNEVEN_SHARES = 2
+"""Functions on a line, such as the bands of a filter, may hold this many times their share of the
+peaks. A linear one with too few points leaves the gridded problem free to swing between them."""
+
 _SPARE_CUTS = 16
 """A small problem costs no more with these, and a kinked one needs them."""
 
@@ -68,6 +72,16 @@ class Part:
         return is_affine(self.family.member(0)[0]) or self.sides > 1
 
 
+def _start_points(part: Part, variables: int, share: float) -> int:
+    """`share` is the part's, of all the slots for peaks."""
+    each = _LEAN_START_POINTS if part.sides > 1 and variables > LARGE else _START_POINTS
+    most = share
+    if part.is_linear and part.grid.dimension == 1:
+        most = min(_UNEVEN_SHARES * share, part.family.program.size)
+    wanted = math.ceil(each * variables * most + _SPARE_POINTS * share)
+    return min(wanted, part.functions * part.grid.size(part.grid.fine))
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """An objective that is not affine is the last part: it is modelled by cuts like the rest."""
@@ -90,9 +104,7 @@ class Plan:
             kink = None if written is None else kinks_of(written).only
             sides = 2 if kink is not None and kink.branches == 2 else 1
             part = Part(family, grid, tag, slice(start, start + grid.keep), sides, 0)
-            each = _LEAN_START_POINTS if sides > 1 and flat.size > LARGE else _START_POINTS
-            share = -(-(each * flat.size + _SPARE_POINTS) * grid.keep // ends[-1])
-            points = min(share, part.functions * grid.size(grid.fine))
+            points = _start_points(part, flat.size, grid.keep / ends[-1])
             parts.append(dataclasses.replace(part, start_points=points))
             tag += part.functions
         # The n + 1 cuts that hold the last solution in place must fit beside those of one step.
