@@ -232,3 +232,24 @@ def test_weighted_bands_need_only_the_first_qp(numtaps, bands, desired, weight):
         assert np.abs(shares).max() <= 1 + 1e-7
         signs.append(np.sign(shares[np.abs(shares) > 1 - 1e-4]))
     assert np.count_nonzero(np.diff(np.concatenate(signs))) >= (numtaps + 1) // 2
+
+
+@pytest.mark.parametrize("numtaps", [40, 131])
+def test_a_differentiator_keeps_its_relative_error_down_to_zero(numtaps):
+    design = fir(numtaps, [0, 0.3, 0.3 + 3 / numtaps, 0.5], [2, 0], type="differentiator")
+    f = np.append(np.geomspace(1e-300, 1e-3, 100), np.linspace(1e-3, 0.3, 50_001))
+    distances = (numtaps - 1) / 2 - np.arange(numtaps)
+    slopes = np.sin(2 * np.pi * np.outer(f, distances)) @ np.asarray(design.taps) / f
+    assert np.abs(slopes - 2).max() == pytest.approx(float(design.error), rel=1e-6)
+
+
+def test_a_band_of_light_peaks_does_not_make_the_steps_creep():
+    """The passband's multipliers span three decades."""
+    bands = [0, 0.3361353507270558, 0.36852625077669743, 0.5]
+    design = fir(81, bands, [1, 0], weight=[1, 10], delay=27)
+    assert design.result.stats.steps <= 16
+    found = ripples(design, bands, [1, 0], delay=27) * [1, 10]
+    np.testing.assert_allclose(found, design.error, rtol=1e-6)
+    (_, passed), (_, stopped) = on_a_grid(81, bands, [1, 0], 27, count=900)
+    gridded = cp.Problem(cp.Minimize(cp.maximum(cp.max(passed), 10 * cp.max(stopped)))).solve()
+    assert gridded <= design.error <= 1.001 * gridded

@@ -111,7 +111,11 @@ def test_a_costly_function_is_compiled_within_one_solve(compilations):
 
 
 def test_a_long_solve_compiles_its_evaluations_and_not_its_steps(compilations):
-    assert apps.fir(600, [0, 0.2, 0.208, 0.5], [1, 0], type="differentiator").result.success
+    def error(x, t):
+        return jnp.abs(t * (x[:-1] @ jnp.sinc(np.arange(1, 301) * t)) - t * jnp.sqrt(t)) - x[-1]
+
+    problem = sip.Problem(lambda x: x[-1], [sip.ForAll(sip.Interval(0, 0.998), error)])
+    assert sip.solve(problem, np.zeros(301)).success
     assert any("values_of_members" in name for name in compilations)
     assert not any("_step" in name for name in compilations)
 

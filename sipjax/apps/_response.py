@@ -13,6 +13,9 @@ from ._checks import is_known
 _STOPBAND_SLOPE = 1e-4
 """As in SciPy, a differentiator's error is relative in the bands whose slope is at least this."""
 
+_LEAST_FREQUENCY = 1e-20
+"""Here a sum of sines over f is its limit at 0, to rounding. It is faster than a sum of sincs."""
+
 
 class Response(NamedTuple):
     """With the delay taken out, it is a sum of waves over each tap's distance from that delay.
@@ -49,10 +52,13 @@ class Response(NamedTuple):
 
             return in_the_plane
         if self.type == "differentiator":
+            # As a number it leaves the bands one family, which a flag would split.
+            relative = np.float64(1) * (peak >= _STOPBAND_SLOPE)
 
             def of_slope(c: Array, f: Array) -> Array:
-                slope = c @ (2 * np.pi * distances * jnp.sinc(2 * distances * f))
-                return jnp.abs(jnp.where(peak >= _STOPBAND_SLOPE, 1.0, f) * (slope - gain(f)))
+                f = jnp.maximum(f, _LEAST_FREQUENCY)
+                slope = c @ jnp.sin(2 * np.pi * distances * f) / f
+                return jnp.abs(jnp.maximum(relative, f) * (slope - gain(f)))
 
             return of_slope
         wave = jnp.cos if self.type == "bandpass" else jnp.sin
