@@ -14,28 +14,29 @@ from .measure import header, ms, row, timed, warm_together
 from .scale import peak_megabytes
 
 DESIGNS = [
-    (31, [0, 0.2, 0.25, 0.5], [1, 0]),
-    (101, [0, 0.1, 0.13, 0.3, 0.33, 0.5], [0, 1, 0]),
-    (401, [0, 0.2, 0.21, 0.5], [1, 0]),
-    (542, [0, 0.155, 0.2, 0.5], [1, 0]),
-    (1001, [0, 0.2, 0.205, 0.5], [1, 0]),
+    (31, [0, 0.2, 0.25, 0.5], [1, 0], [1, 1]),
+    (101, [0, 0.1, 0.13, 0.3, 0.33, 0.5], [0, 1, 0], [1, 1, 1]),
+    (401, [0, 0.2, 0.21, 0.5], [1, 0], [1, 1]),
+    (542, [0, 0.155, 0.2, 0.5], [1, 0], [1, 1]),
+    (601, [0, 0.28, 0.287, 0.5], [1, 0], [1, 10]),
+    (1001, [0, 0.2, 0.205, 0.5], [1, 0], [1, 1]),
 ]
 DESIGNERS = {
-    "sipjax": lambda *design: np.asarray(apps.fir(*design).taps),
+    "sipjax": lambda *design, weight: np.asarray(apps.fir(*design, weight=weight).taps),
     "SciPy": scipy.signal.remez,
-    "pm-remez": lambda *design: np.array(pm_remez.remez(*design).impulse_response),
+    "pm-remez": lambda *design, weight: pm_remez.remez(*design, weight=weight).impulse_response,
 }
 
 
-def ripple(taps, bands, desired):
+def ripple(taps, bands, desired, weight):
     edges = np.reshape(bands, (-1, 2))
     gains = [scipy.signal.freqz(taps, worN=np.linspace(*edge, 100_001), fs=1)[1] for edge in edges]
-    return np.abs(np.abs(gains) - np.c_[desired]).max()
+    return (np.c_[weight] * np.abs(np.abs(gains) - np.c_[desired])).max()
 
 
 def pm_remez_returns(design):
     """It can run for minutes on an over-specified design, so a child process tries first."""
-    script = f"import pm_remez; pm_remez.remez(*{design})"
+    script = f"import pm_remez; pm_remez.remez(*{design[:3]}, weight={design[3]})"
     try:
         subprocess.run([sys.executable, "-c", script], timeout=10, capture_output=True)
     except subprocess.TimeoutExpired:
@@ -51,7 +52,7 @@ def main():
             if name == "pm-remez" and not pm_remez_returns(design):
                 row(design[0], name, "over 10,000", "", "", "")
                 continue
-            run = functools.partial(designer, *design)
+            run = functools.partial(designer, *design[:3], weight=design[3])
             try:
                 first, (second, taps) = timed(run)[0], timed(run)
             except (ValueError, RuntimeError):

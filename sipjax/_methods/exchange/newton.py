@@ -22,6 +22,9 @@ _DEVIATIONS = 3.0
 """A band of little weight has as little of the multipliers, and its peaks alternate only once the
 gap is that small. The least weight is taken to lie this many standard deviations down, in logs."""
 
+_MOST_RELIEF = 1e3
+"""Either way from the mean. A fit squares its weights, and wider ones would leave it no digits."""
+
 _LEAST_EXCESS, _MOST_EXCESS = 0.3, 30.0
 """A Newton step may break a row by the first share of the violation that it removes. A peak that
 moves also rises, which the next iteration mends, so older cuts get up to the second share more."""
@@ -114,6 +117,7 @@ def _reliefs(qp: QP, is_used: Array) -> Array:
     rates = xp.where(is_used, -(qp.rows @ qp.linear), 0.0)
     logs = xp.where(rates > 0, xp.log(rates), 0.0)
     reliefs = xp.exp(logs - xp.sum(logs) / xp.sum(rates > 0))
+    reliefs = xp.clip(reliefs, 1 / _MOST_RELIEF, _MOST_RELIEF)
     return xp.where((rates > 0) & (xp.min(rates) >= 0), reliefs, 1.0)
 
 
