@@ -324,10 +324,11 @@ def test_an_error_below_the_least_is_infeasible(objective, share):
     assert sip.solve(problem, np.zeros(40), max_steps=12, compile=False).status == Status.INFEASIBLE
 
 
-def test_a_best_fit_with_huge_coefficients_is_reached_in_a_few_steps():
+@pytest.mark.parametrize("kink", [0.27, 0.4, 0.85])
+def test_a_best_fit_with_huge_coefficients_is_reached_in_a_few_steps(kink):
     def solve(basis):
         def error(x, t):
-            return jnp.abs(jnp.abs(t - 0.4) - x[:-1] @ basis(t)) - x[-1]
+            return jnp.abs(jnp.abs(t - kink) - x[:-1] @ basis(t)) - x[-1]
 
         return sip.solve(
             Problem(lambda x: x[-1], [ForAll(UNIT, error)]), np.zeros(15), compile=False

@@ -168,7 +168,7 @@ def test_robust_constraints_give_the_dual_norm(index_set, value):
     assert 0 <= result.fun - value <= 1e-8 * abs(value)
 
 
-@pytest.mark.parametrize("lead", [1.0, 1.5, 2.0])
+@pytest.mark.parametrize("lead", [1.0, 1.5, 2.0, 2.05])
 @pytest.mark.parametrize("pin", [Equality, Inequality])
 def test_no_strictly_feasible_point(pin, lead):
     # p(0) = 0 and p >= 0 force p'(0) >= 0, which no single t says.

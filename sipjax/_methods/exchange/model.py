@@ -54,9 +54,14 @@ class Curvature(NamedTuple):
         return z @ self.dense @ z + xp.sum((self.roots @ z) ** 2)
 
 
+def rounding_of(hessian: Array) -> Array:
+    """A diagonal that outweighs its rounding error."""
+    return len(hessian) * ROUNDING * xp.diag(hessian)
+
+
 def _raised(hessian: Array) -> Array:
-    """By its rounding error, which keeps the matrix positive in any coordinates."""
-    return xp.plus_diagonal(hessian, len(hessian) * ROUNDING * xp.diag(hessian))
+    """Positive in any coordinates."""
+    return xp.plus_diagonal(hessian, rounding_of(hessian))
 
 
 class Model(NamedTuple):

@@ -10,7 +10,7 @@ from ..._run import xp
 from .bound import REACH
 from .control import FREEDOM, MAX_FORCE, MAX_MARGIN, Control, price
 from .cuts import EPS
-from .model import Curvature, Model
+from .model import Curvature, Model, rounding_of
 from .pool import Duals
 from .scaling import gram_factor, is_well_posed
 
@@ -105,7 +105,10 @@ def solve_newton(
         return _LEAST_EXCESS * room + is_older * for_rise
 
     held = qp._replace(hessian=hessian)
-    return solve_active_set(held, weights, at_stake, allowance, may_retry, ridge)
+    found, is_solved = solve_active_set(held, weights, at_stake, allowance, may_retry, ridge)
+    # A step that the Hessian's rounding holds back would creep. The whole QP gets new coordinates.
+    blur = rounding_of(hessian) @ found.x**2
+    return found, is_solved & (blur <= curvature.along(found.x) + control.target / model.rate)
 
 
 def _reliefs(qp: QP, is_used: Array) -> Array:

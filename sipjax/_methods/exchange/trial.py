@@ -100,9 +100,11 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     plan, forecast, control = task.plan, old.proposal.forecast, old.control
     is_finite, violation = fault.reason == Reason.RUNNING, old.memory[0, 1]
     weight = penalty(forecast, old.rate, violation)
-    merits = old.memory[:, 0] + weight * old.memory[:, 1]
     predicted = fraction * (weight * violation - forecast.change - fraction * forecast.curving)
     distance, at_center = _violation(task, old, trial)
+    # The trial point's cut holds at the center too, and may show that it is worse than was known.
+    shown = xp.where((distance > 0) & (np.arange(len(old.memory)) == 0), at_center, 0.0)
+    merits = old.memory[:, 0] + weight * xp.maximum(old.memory[:, 1], shown)
     merit = trial.fun + weight * xp.maximum(distance, (1 - fraction) * violation)
     noise, length = control.target + forecast.rounding / ROUNDING_SHARE, fraction * forecast.length
 
