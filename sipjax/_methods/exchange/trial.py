@@ -46,7 +46,7 @@ TRUSTED_STEPS = 16
 
 _SHORT = 0.1
 """In units. A shorter step of a curved problem is not charged for a violation that a step as short
-can mend, as in the watchdog technique. The penalty overcharges light peaks, so steps would creep."""
+can mend, as in the watchdog technique. The penalty overcharges light peaks, so steps creep."""
 
 _ROUGHEST = 32.0
 """Rounding t can add this many times the expected error to a value, and a climb that is asked for
