@@ -339,3 +339,14 @@ def test_a_best_fit_with_huge_coefficients_is_reached_in_a_few_steps(kink):
     assert powers.success
     assert powers.stats.steps <= 12
     assert powers.fun == pytest.approx(float(chebyshev.fun), abs=2e-8)
+
+
+def test_a_violation_along_a_facet_with_no_slope_across_it_is_found():
+    costs = np.array([0.4, 0.0, -4.0])
+
+    def above(x, t):
+        return t @ costs - jnp.sum(jax.scipy.special.xlogy(t, t)) / 20 - x
+
+    result = sip.solve(Problem(lambda x: x, [ForAll(sip.Simplex(3), above)]), 0.0)
+    assert result.success
+    assert result.fun == pytest.approx(np.logaddexp.reduce(20 * costs) / 20, abs=1e-8)

@@ -109,7 +109,7 @@ def test_a_thousand_coordinates_are_proved_and_more_are_refused():
 def test_a_smooth_concave_function_on_a_ball_needs_few_climbs_and_no_ellipsoid(monkeypatch):
     weights, slope = np.linspace(1, 30, 30), np.random.default_rng(2).normal(size=30) * 5
     calls, climb = [], region.climb_regions
-    monkeypatch.setattr(region, "_climb_all_kinked", None)
+    monkeypatch.setattr(region, "climb_kinks", None)
     monkeypatch.setattr(merging, "climb_regions", lambda *a: calls.append(1) or climb(*a))
     peaks = peaks_of(sip.Ball(np.zeros(30), 1), lambda x, t: t @ x - weights @ t**2, slope)[2]
     dual = optimize.minimize_scalar(

@@ -9,7 +9,7 @@ import pytest
 
 import sipjax as sip
 from sipjax._model.flat import flatten
-from sipjax._oracle import Peaks, line, plan_grid, search
+from sipjax._oracle import Grid, Peaks, line, plan_grid, region, search
 from sipjax._oracle.curvature import summits
 from sipjax._oracle.grid import node, scan
 from sipjax._oracle.line import Accuracy, climb_line
@@ -18,6 +18,16 @@ from sipjax._run import running
 C2, C3 = np.array([0.3137, 0.7211]), np.array([0.3137, 0.7211, 0.4459])
 V6 = np.arange(1.0, 7.0) * np.array([1, -1, 1, 1, -1, 1])
 UNIT, SQUARE, CUBE = sip.Interval(0, 1), sip.Box([0, 0], [1, 1]), sip.Box(np.zeros(3), 1)
+
+
+def powers(u):
+    """u + u^2, whose slope at 0 is NaN to JAX."""
+    return jnp.vander(u[None], 3)[0] @ np.array([1.0, 1.0, 0.0])
+
+
+def hill(t):
+    return 2 - jnp.sum((t - np.array([2.3137, 0.2])) ** 2)
+
 
 # Each maximum is known in closed form.
 CASES = {
@@ -36,6 +46,8 @@ CASES = {
     "points": (sip.Points(np.arange(1000.0)), lambda t: -jnp.abs(t - 617.25), -0.25),
     "components": (UNIT, lambda t: jnp.array([t - 1, 1 - (t - 0.3) ** 2, -t]), 1.0),
     "union": (sip.Union(UNIT, sip.Interval(2, 3)), lambda t: -((t - 1.6) ** 2), -0.16),
+    "two squares": (sip.Union(SQUARE, sip.Box([2, 0], [3, 1])), hill, 2.0),
+    "two discs": (sip.Union(sip.Ball(C2, 0.5), sip.Ball([2, 0], 1.0)), hill, 2.0),
     "square": (SQUARE, lambda t: jnp.exp(-jnp.sum((t - C2) ** 2)), 1.0),
     "edge": (SQUARE, lambda t: t[0] - (t[1] - 0.3 * t[0]) ** 2, 1.0),
     "ridge": (SQUARE, lambda t: -3 * abs((t - C2) @ C2) - (t[0] - C2[0]) ** 2, 0.0),
@@ -50,6 +62,11 @@ CASES = {
     "6-ball": (sip.Ball(np.zeros(6), 1.0), lambda t: t @ V6, np.linalg.norm(V6)),
     "6-box": (sip.Box(-np.ones(6), 1), lambda t: t @ V6 - 2 * t @ t, 1.75 + 9.0),
     "6-simplex": (sip.Simplex(6), lambda t: t @ V6, 6.0),
+    "powers on a face": (SQUARE, lambda t: -powers(t[0]) - (t[1] - C2[0]) ** 2, 0.0),
+    "powers on a far face": (SQUARE, lambda t: -powers(1 - t[0]) - (t[1] - C2[0]) ** 2, 0.0),
+    "powers beside a face": (SQUARE, lambda t: 1.0002 * t[0] - powers(t[0]) + t[1], 1 + 1e-8),
+    "powers and a kink": (SQUARE, lambda t: -powers(t[0]) - jnp.abs(t[1] - C2[0]), 0.0),
+    "powers on a facet": (sip.Simplex(3), lambda t: -powers(t[0]) - (t[1] - C2[0]) ** 2, 0.0),
 }
 
 
@@ -83,6 +100,62 @@ def test_climbs_along_a_ridge_leave_room_for_a_lower_peak():
     with running(False):
         peaks = search(family, x, plan_grid(family, 1), fine=True)
     assert peaks.values[peaks.values > -np.inf][[0, -1]] == pytest.approx([0, -0.5], abs=1e-11)
+
+
+def along_circle(t):
+    """Highest at the angle 0.6, on a ridge that is level to 1e-8."""
+    return 1e-8 * jnp.cos(jnp.arctan2(t[1], t[0]) - 0.6) - (t @ t - 0.64) ** 2
+
+
+def sheet_to_an_edge(t):
+    """The ridge is a curved sheet, which rises to where it meets the edge t[1] = t[2] = 0."""
+    return -1e-8 * (t[1] + 2 * t[2]) - (t[0] - 0.3137 - t[1] ** 2 / 4 - t[2] / 5) ** 2
+
+
+@pytest.mark.parametrize("fine", [False, True])
+def test_newtons_steps_follow_a_level_curved_ridge(monkeypatch, fine):
+    monkeypatch.setattr(region, "climb_kinks", None)
+    family, x = family_of(SQUARE, along_circle)
+    with running(False):
+        peaks = search(family, x, plan_grid(family, 1), fine=fine, tol=1e-15)
+    assert peaks.values.max() == pytest.approx(1e-8, abs=1e-14)
+    assert peaks.points[0] == pytest.approx(0.8 * np.array([np.cos(0.6), np.sin(0.6)]), abs=1e-3)
+
+
+def test_a_climb_along_a_ridge_goes_on_along_the_face_that_it_meets(monkeypatch):
+    monkeypatch.setattr(region, "climb_kinks", None)
+    family, x = family_of(CUBE, sheet_to_an_edge)
+    start = Peaks(*np.zeros((2, 1), np.int32), np.array([[0.4, 0.1, 0.4]]), np.zeros(1))
+    with running(False):
+        peak = region.climb_regions(family, x, start, 0.1, np.array(1e-13))
+    assert peak.values[0] == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize("seed", [17, 68, 74, 79])
+def test_a_climb_along_a_narrow_ridge_ends_only_where_another_begins(seed):
+    """These ridges have no start near their summit."""
+    rng = np.random.default_rng(seed)
+    rates, phases, turn = rng.uniform(5, 80, 3), rng.uniform(0, 6, 3), rng.uniform(0, 6)
+
+    def crest(u, xp):
+        return 1 + 1e-4 * (xp.cos(rates * u[..., None] + phases).sum(-1) - 30 * (u - 0.5) ** 2)
+
+    def height(t):
+        off = t[1] - 0.5 - 0.1 * jnp.sin(3 * t[0] + turn)
+        return jnp.exp(-((off / 0.006) ** 2)) * crest(t[0], jnp)
+
+    expected = crest(np.linspace(0, 1, 10**6), np).max()
+    assert maximum(SQUARE, height, fine=True)[0] == pytest.approx(expected, abs=1e-11)
+
+
+@pytest.mark.parametrize("index_set", [CUBE, sip.Ball(C3, 2.0), sip.Simplex(4)])
+def test_each_point_of_a_lattice_is_nearest_to_itself(index_set):
+    grid, count = Grid(3, 7, 12, 1, 1), np.int32(12)
+    inner = 1 + np.random.default_rng(0).integers(10, size=(50, 3))
+    numbers = (inner @ 12 ** np.arange(3)).astype(np.int32)
+    with running(False):
+        s = index_set._from_cube(grid.unit_points(numbers, count))
+        assert list(grid.nearest(index_set._to_cube(s), count)) == list(numbers)
 
 
 def test_smooth_peak_is_located_beyond_the_precision_of_its_values():

@@ -59,6 +59,10 @@ class Region(IndexSet):
         """Map the unit cube continuously onto the coordinates, boundary to boundary."""
 
     @abc.abstractmethod
+    def _to_cube(self, s: Array) -> Array:
+        """The inverse of that."""
+
+    @abc.abstractmethod
     def _project(self, s: Array) -> Array:
         """The nearest coordinates of a point of the set."""
 
@@ -69,6 +73,10 @@ class Region(IndexSet):
     @abc.abstractmethod
     def _support(self, slope: Array) -> Array:
         """The coordinates of a point at which slope @ t is largest."""
+
+    def _outward(self, s: Array) -> Array:
+        """A slope that is blocked by every face on which s lies."""
+        return s
 
     def _slide(self, s: Array, step: Array, slope: Array) -> Array:
         """Move smoothly by `step` within the face that `_face` describes."""
@@ -117,12 +125,18 @@ class _Brick(Region):
     def _from_cube(self, u: Array) -> Array:
         return u
 
+    def _to_cube(self, s: Array) -> Array:
+        return s
+
     def _project(self, s: Array) -> Array:
         return xp.clip(s, 0.0, 1.0)
 
     def _face(self, s: Array, slope: Array) -> Array:
         blocked = ((s <= _ON_EDGE) & (slope <= 0)) | ((s >= 1 - _ON_EDGE) & (slope >= 0))
         return _diagonal(xp.where(blocked | (self.lo == self.hi), 0.0, 1.0))
+
+    def _outward(self, s: Array) -> Array:
+        return s - 0.5
 
     def _support(self, slope: Array) -> Array:
         return (1 + xp.sign(slope)) / 2
@@ -271,6 +285,10 @@ class Ball(Region):
         length = xp.maximum(xp.linalg.norm(s, axis=-1, keepdims=True), 1e-300)
         return s * xp.max(xp.abs(s), axis=-1, keepdims=True) / length
 
+    def _to_cube(self, s: Array) -> Array:
+        largest = xp.maximum(xp.max(xp.abs(s), axis=-1, keepdims=True), 1e-300)
+        return (1 + s * xp.linalg.norm(s, axis=-1, keepdims=True) / largest) / 2
+
     def _project(self, s: Array) -> Array:
         return s / xp.sqrt(xp.maximum(_dot(s, s), 1.0))
 
@@ -341,6 +359,11 @@ class Simplex(Region):
         whole = np.ones((*u.shape[:-1], 1))
         left = xp.concatenate([whole, xp.cumprod(kept, axis=-1), 0 * whole], axis=-1)
         return left[..., :-1] - left[..., 1:]
+
+    def _to_cube(self, s: Array) -> Array:
+        left = s @ np.tri(self.dim)
+        kept = left[..., 1:] / xp.maximum(left[..., :-1], 1e-300)
+        return 1 - kept ** np.arange(self.dim - 1.0, 0, -1)
 
     def _project(self, s: Array) -> Array:
         # The second pass removes the rounding that a distant s leaves in the sum.

@@ -50,6 +50,11 @@ class Grid:
         return 0 < self.dimension <= MAX_LATTICE_DIMENSION
 
     @property
+    def has_ridges(self) -> bool:
+        """Whether the fine search climbs from ridges too, which makes it many times as dear."""
+        return self.is_searched and self.is_lattice and self.dimension > 1
+
+    @property
     def capacity(self) -> int:
         """The length of a scan's rows, on either grid."""
         run = _RUN if self.dimension > MAX_LATTICE_DIMENSION else 1
@@ -85,8 +90,16 @@ class Grid:
             digits.append(digit)
         return node(xp.stack([*digits, index], axis=-1), count)
 
+    def nearest(self, u: Array, count: Array) -> Array:
+        """The number of the lattice's point that is nearest to each point `u` of the cube."""
+        digits = xp.round(node_index(u, count)).astype(np.int32)
+        return digits @ xp.stack([count**axis for axis in range(self.dimension)])
+
     def local_maxima(self, values: Array, count: int) -> Array:
-        """Mark the points of each row from which to climb. A plateau gets one mark."""
+        """Mark the points of each row from which to climb. A plateau gets one mark.
+
+        If the grid `has_ridges`, as many rows follow, which mark the other points of high ridges.
+        """
         if not self.is_lattice:
             blocks = values.reshape(len(values), -1, _RUN)
             best = 1 + xp.argmax(blocks[..., 1:], axis=2, keepdims=True)
@@ -94,7 +107,7 @@ class Grid:
             return marks.reshape(values.shape) & (values > -xp.inf)
         shape, size = (len(values), *[count] * self.dimension), self.size(count)
         marks = _lattice_maxima(values[:, :size].reshape(shape), count == self.fine)
-        unused = np.zeros((len(values), self.capacity - size), bool)
+        unused = np.zeros((len(marks), self.capacity - size), bool)
         return xp.concatenate([marks.reshape(-1, size), unused], axis=1)
 
 
@@ -116,12 +129,12 @@ def _lattice_maxima(values: Array, with_ridges: bool) -> Array:
         nearby = functools.reduce(xp.maximum, neighbours(nearby, axis), nearby)
     is_peak = functools.reduce(operator.and_, crests, values >= nearby)
     if not with_ridges:
-        return is_peak
+        return xp.concatenate([is_peak, xp.zeros_like(is_peak)])
     # A lattice cuts across a narrow ridge at uneven heights, which can hide a summit on it.
     # In any dimension, a ridge may be a crest along one axis alone.
     drops = [xp.where(other > -xp.inf, values - other, 0.0) for side in sides for other in side]
     is_high = values + functools.reduce(xp.maximum, drops, 0.0) / 2 > xp.max(values)
-    return is_peak | (is_high & functools.reduce(operator.or_, crests))
+    return xp.concatenate([is_peak, ~is_peak & is_high & functools.reduce(operator.or_, crests)])
 
 
 def node(index: Array, count: Array) -> Array:
@@ -129,6 +142,11 @@ def node(index: Array, count: Array) -> Array:
     u = xp.clip(index / (count - 1.0), 0.0, 1.0)
     u = xp.where(index >= count - 1, 1.0, u)
     return u * u * (3 - 2 * u)
+
+
+def node_index(u: Array, count: Array) -> Array:
+    """The inverse of `node`."""
+    return (count - 1) * (0.5 - xp.sin(xp.arcsin(1 - 2 * xp.clip(u, 0.0, 1.0)) / 3))
 
 
 def spread(index: Any, dimension: int) -> Array:

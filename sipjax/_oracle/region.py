@@ -1,22 +1,21 @@
 """Climb peaks on a set of several dimensions, in the set's own coordinates.
 
-Projected Newton steps settle a smooth peak. Where they do not, the peak is on a kink or a cusp,
-and the ellipsoid method takes over: it needs only the direction of a slope.
+Projected Newton steps settle a smooth peak, and follow a ridge to one. Where they do not, the peak
+is on a kink or a cusp, and the ellipsoid method takes over.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._model.flat import Family
 from .._model.ladder import finite
-from .._model.sets import Region
-from .._run import staged, xp
-from .evaluation import Peaks, nan_as_inf
-from .terrain import Height, heights, local_models, terrain
+from .._run import xp
+from .ellipsoid import climb_kinks
+from .evaluation import Peaks
+from .ridge import onto_crest, stride_along
+from .terrain import Climb, heights, local_models
 
 _STEP_FRACTIONS = np.array([0.125, 0.25, 0.5, 1.0])
 """A step goes as far along these as g keeps rising."""
@@ -30,34 +29,41 @@ _KINK_RADIUS = 1e-10
 _ROUNDS, _ROUNDS_PER_COORDINATE = 40, 2
 """A flat top takes about 20 Newton steps, and the faces of a box may be met one at a time."""
 _ROUNDING = 4 * float(np.finfo(float).eps)
-_MAX_RESTARTS = 8
-
-
-class Climb(NamedTuple):
-    s: Array
-    value: Array
-    radius: Array
-    settled: Array
-    rounds: Array
+_CREEP, _LEAP = 4.0, 10.0
+"""A step creeps if one along its ridge, of up to the second many radii, promises the first many
+times its gain."""
 
 
 def climb_regions(
-    family: Family, x: Array, starts: Peaks, cell: Array | float, tol: Array
+    family: Family,
+    x: Array,
+    starts: Peaks,
+    cell: Array | float,
+    tol: Array,
+    is_relieved: Callable[[Array], Array] | None = None,
 ) -> Peaks:
-    """Climb from each start to within `tol` of its peak, which is about a `cell` away at most."""
+    """Climb from each start to within `tol` of its peak, which is mostly a `cell` away at most.
+
+    A climb is dropped on its way once it `is_relieved` at its coordinates by another.
+    """
     cell, regions = xp.asarray(cell, float), family.sets(starts.member)
     s = regions._locate(starts.points)
     value = xp.where(starts.values > -np.inf, heights(family, x, starts, s), -np.inf)
     radius = xp.full(len(s), xp.minimum(cell, _FIRST_RADIUS))
 
     def step(old: Climb) -> Climb:
-        return _where(_goes_on(old), _step(family, x, starts, old, tol), old)
+        new = _where(_goes_on(old), _step(family, x, starts, old, tol), old)
+        if is_relieved is None:
+            return new
+        is_gone = ~new.settled & is_relieved(new.s)
+        value = xp.where(is_gone, -np.inf, new.value)
+        return new._replace(value=value, settled=new.settled | is_gone)
 
     first = Climb(s, value, radius, ~xp.isfinite(value), xp.zeros(len(s), np.int32))
     climbs = xp.while_loop(lambda climbs: xp.any(_goes_on(climbs)), step, first)
     climbs = xp.update_if(
         ~xp.all(climbs.settled),
-        lambda: _climb_all_kinked(family, x, starts, climbs, cell, tol),
+        lambda: climb_kinks(family, x, starts, climbs, cell, tol),
         climbs,
     )
     return starts._replace(points=regions._place(climbs.s), values=climbs.value)
@@ -77,7 +83,7 @@ def _step(family: Family, x: Array, peaks: Peaks, old: Climb, tol: Array) -> Cli
 
     What lies beyond one may be above the climb's present height, and still below its own summit.
     """
-    slope, axes, rates, sharpness, _ = local_models(family, x, peaks, old.s)
+    slope, axes, rates, sharpness, _ = model = local_models(family, x, peaks, old.s)
     (count, dimension), radius = old.s.shape, old.radius[:, None]
     speed = xp.linalg.norm(rates, axis=1, keepdims=True) + 1e-300
     moves = rates / xp.maximum(sharpness, speed / radius)
@@ -108,72 +114,18 @@ def _step(family: Family, x: Array, peaks: Peaks, old: Climb, tol: Array) -> Cli
     moved = is_polished | (gains[pick] > 0) | (values[pick] == np.inf)
     s = xp.where(moved[:, None], trials[pick], old.s)
     value = xp.where(moved, xp.maximum(values[pick], old.value), old.value)
+
+    stride, is_across = stride_along(model, moves, xp.minimum(_LEAP * radius, _FIRST_RADIUS))
+    creeps = _goes_on(old) & ~settled & xp.any(is_across, axis=1)
+    creeps &= xp.sum(slope * stride, axis=1) > _CREEP * (value - old.value)
+
+    def along_ridge() -> tuple[Array, Array]:
+        far = onto_crest(family, x, peaks, old.s + stride, is_across & creeps[:, None], slack)
+        height, least = heights(family, x, peaks, far), xp.sum(slope * (far - old.s), axis=1)
+        is_better = creeps & (height > value) & (height - old.value >= _LEAST_SHARE * least)
+        return xp.where(is_better[:, None], far, s), xp.where(is_better, height, value)
+
+    s, value = xp.update_if(xp.any(creeps), along_ridge, (s, value))
     length = xp.linalg.norm(s - old.s, axis=1)
     radius = xp.clip(_GROWTH * length, old.radius / _SHRINKAGE, dimension**0.5)
     return Climb(s, value, radius, settled | ~xp.isfinite(value), old.rounds + 1)
-
-
-@staged
-def _climb_all_kinked(
-    family: Family, x: Array, starts: Peaks, climbs: Climb, cell: Array, tol: Array
-) -> Climb:
-    return jax.vmap(lambda p, c: _climb_kinked(*terrain(family, x, p), c, cell, tol))(
-        starts, climbs
-    )
-
-
-def _climb_kinked(height: Height, region: Region, start: Climb, cell: Array, tol: Array) -> Climb:
-    """Go on from where Newton's steps did not settle."""
-
-    def restart(old: Climb) -> Climb:
-        s, value = _ellipsoid(height, region, old, tol)
-        distance = jnp.linalg.norm(s - old.s)
-        gained = value > old.value + tol
-        # A slope can mislead near a cusp, so one fruitless run is followed by a tighter one.
-        radius = jnp.where(gained, jnp.minimum(4 * distance, 4 * cell), old.radius / 100)
-        settled = (~gained & (old.rounds > 0)) | ~jnp.isfinite(value)
-        return Climb(s, value, radius, settled, old.rounds + 1)
-
-    first = start._replace(radius=4 * cell, rounds=jnp.int32(0))
-    return lax.while_loop(lambda c: ~c.settled & (c.rounds < _MAX_RESTARTS), restart, first)
-
-
-class _Ellipsoid(NamedTuple):
-    """The points center + shape @ z with |z| <= 1, and the best point seen."""
-
-    center: Array
-    shape: Array
-    s: Array
-    value: Array
-    done: Array
-    cuts: Array
-
-
-def _ellipsoid(height: Height, region: Region, start: Climb, tol: Array) -> tuple[Array, Array]:
-    d = max(region._dimension, 2)
-    stretch, squeeze = d / np.sqrt(d * d - 1), 1 - np.sqrt((d - 1) / (d + 1))
-
-    def cut(old: _Ellipsoid) -> _Ellipsoid:
-        s = region._project(old.center)
-        value, slope = jax.value_and_grad(height)(s)
-        value = nan_as_inf(value)
-        inside = jnp.linalg.norm(s - old.center) <= 1e-15
-        keep_side = jnp.where(inside, slope, s - old.center) @ old.shape
-        reach = jnp.linalg.norm(keep_side)
-        done = ~(reach > jnp.where(inside, tol, 0.0)) | ~jnp.isfinite(reach + value)
-        direction = jnp.where(done, 0.0, keep_side / reach)
-        move = old.shape @ direction
-        return _Ellipsoid(
-            old.center + move / (d + 1),
-            stretch * (old.shape - squeeze * jnp.outer(move, direction)),
-            jnp.where(value > old.value, s, old.s),
-            jnp.maximum(value, old.value),
-            done | (jnp.linalg.norm(move) < 1e-17),
-            old.cuts + 1,
-        )
-
-    middle = region._from_cube(jnp.full(region._dimension, 0.5))
-    shape = start.radius * region._face(middle, jnp.zeros_like(middle))
-    first = _Ellipsoid(start.s, shape, start.s, start.value, start.settled, jnp.int32(0))
-    last = lax.while_loop(lambda e: ~e.done & (e.cuts < min(80 * d * d, 20_000)), cut, first)
-    return last.s, last.value

@@ -1,6 +1,7 @@
 """The highest peaks of a family of constraints at one x."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,12 +11,14 @@ from jax import Array
 from .._model.flat import Family
 from .._model.sets import Interval, Unbounded
 from .._run import xp
+from .._run.namespace import is_on_jax
 from .closed_form import highest_terms
 from .evaluation import Peaks, nan_as_inf, peak_values, repeated
-from .grid import Grid, node, points_at, scan, spread
+from .grid import Grid, node, node_index, points_at, scan, spread
 from .line import Accuracy, climb_line
 from .merging import SAME_PLACE, climb_samples, squares_to_higher
 from .region import climb_regions
+from .terrain import MODELS_AT_A_TIME
 
 _LEVELS = 2.0**42
 """Values that agree to about 13 digits are level."""
@@ -28,6 +31,10 @@ _LEAST_PER_BAND = 4
 _SAME_RIDGE = 1e-3
 """In a set's own coordinates. Climbs along a nearly level ridge end this far apart, and would take
 the slots of other peaks."""
+_WIDEST = 1.5
+"""The widest cell of a lattice, over the mean."""
+_LEG = 2.0
+"""In such cells. A climb hands over only to a start this far on, which will not hand back."""
 _SAMPLES_AT_A_TIME = 128
 """Enough that a round of their climbs is arithmetic, and not the starting of operations."""
 
@@ -47,8 +54,8 @@ def search(
     """Climb every local maximum of the grid to within `tol`, and keep the `grid.keep` highest.
 
     `seeds` are further places to climb from: `grid.keep` of them on a lattice, and otherwise any
-    number. `suspects` are `grid.keep` places on an interval beside which a peak may lie between two
-    nodes. The highest climb from them is kept if it ends above all others.
+    number. `suspects` are `grid.keep` places on a lattice beside which a peak may lie between two
+    nodes. On a line, only the highest climb from them is kept, if it ends above all others.
     A `tol` of None or NaN is rounding level.
     On an interval, a peak is also settled once it is within `relative_tol` of its own height, and
     the climb allows for a rounding error of `noise` in each value.
@@ -66,17 +73,14 @@ def search(
     tol = xp.update_if(xp.isnan(tol), functools.partial(_rounding_level, values), tol)
     accuracy, (maxima, nth) = Accuracy(tol, relative_tol, noise), xp.find(marks)
     may_repeat = seeds is not None or grid.dimension > 1
-    batch = grid.keep if grid.is_lattice else _SAMPLES_AT_A_TIME
-    if seeds is not None and not grid.is_lattice:
-        given = len(seeds.values)
-        batch = max(batch, given + given % 2)
-        seeds = Peaks._make(field[np.arange(batch) % given] for field in seeds)
-        seeds = seeds._replace(values=xp.where(np.arange(batch) < given, seeds.values, -np.inf))
+    batch = _batch(grid, seeds)
+    seeds, suspects = _padded(seeds, batch), _padded(suspects, batch)
 
     def climb_batch(state: tuple[Array, Peaks]) -> tuple[Array, Peaks]:
         first, best = state
         wanted = first + xp.arange(batch, dtype=np.int32)
-        places = nth(wanted)
+        marked, is_node = nth(wanted), (wanted >= 0) & (wanted < maxima)
+        places = marked % values.size if grid.has_ridges else marked
         starts = _at_places(family, grid, places, count, xp.where(wanted < maxima, 0, -xp.inf))
         if seeds is not None:
             starts = xp.select(first < 0, seeds, starts)
@@ -85,11 +89,12 @@ def search(
         if suspects is not None:
             starts = xp.select(first >= maxima, suspects, starts)
         if isinstance(family.example_set, Interval):
-            heights = _around(values, places, (wanted >= 0) & (wanted < maxima))
+            heights = _around(values, places, is_node)
             climbed = _climb_interval(family, x, starts, heights, count, accuracy)
         else:
-            climbed = climb_regions(family, x, starts, 1.5 / count, accuracy.tol)
-        if suspects is not None:
+            relay = _relay(family, grid, starts, is_node & (marked >= values.size), marks, count)
+            climbed = climb_regions(family, x, starts, _WIDEST / count, accuracy.tol, relay)
+        if suspects is not None and grid.dimension == 1:
             climbed = xp.update_if(
                 first >= maxima, lambda: _above_all(climbed, best, accuracy), climbed
             )
@@ -99,6 +104,45 @@ def search(
     end = maxima if suspects is None else maxima + batch * xp.any(suspects.values > -np.inf)
     first = start, no_peaks(family, grid)
     return xp.while_loop(lambda state: state[0] < end, climb_batch, first)[1]
+
+
+def _batch(grid: Grid, seeds: Peaks | None) -> int:
+    """How many climbs go at a time."""
+    if grid.has_ridges and not is_on_jax():
+        return max(grid.keep, MODELS_AT_A_TIME)
+    if grid.is_lattice:
+        return grid.keep
+    given = 0 if seeds is None else len(seeds.values)
+    return max(_SAMPLES_AT_A_TIME, given + given % 2)
+
+
+def _padded(peaks: Peaks | None, count: int) -> Peaks | None:
+    if peaks is None or (given := len(peaks.values)) == count:
+        return peaks
+    padded = Peaks._make(field[np.arange(count) % given] for field in peaks)
+    return padded._replace(values=xp.where(np.arange(count) < given, padded.values, -np.inf))
+
+
+def _relay(
+    family: Family, grid: Grid, starts: Peaks, is_ridge: Array, marks: Array, count: Array
+) -> Callable[[Array], Array] | None:
+    """Whether each climb from a ridge's point has come to another start, which goes the same way.
+
+    It cannot simply stop after its leg, since a ridge narrower than a cell has starts far apart.
+    """
+    if not grid.has_ridges:
+        return None
+    regions = family.sets(starts.member)
+    row = starts.member * family.program.size + starts.component
+    first = regions._to_cube(regions._locate(starts.points))
+
+    def is_relieved(s: Array) -> Array:
+        u = regions._to_cube(s)
+        is_start = marks.reshape(2, -1)[:, row * grid.capacity + grid.nearest(u, count)]
+        is_far = xp.linalg.norm(u - first, axis=1) > _LEG * _WIDEST / count
+        return is_ridge & is_far & xp.any(is_start, axis=0)
+
+    return is_relieved
 
 
 def _survey(family: Family, x: Array, grid: Grid, count: int) -> tuple[Array, Array]:
@@ -214,9 +258,7 @@ def _climb_interval(
         return nan_as_inf(peak_values(family, x, repeated(starts, points))).reshape(points.shape)
 
     intervals, wanted = family.sets(starts.member), starts.values > -xp.inf
-    # Invert the spacing of the nodes, to find the cell on either side of t.
-    s = xp.clip(intervals._locate(starts.points), 0.0, 1.0)
-    index = (count - 1) * (0.5 - xp.sin(xp.arcsin(1 - 2 * s) / 3))
+    index = node_index(intervals._locate(starts.points), count)
     left, right = intervals._place(node(index + np.reshape([-1, 1], (2, 1, 1)), count))
     left, right = xp.minimum(left, starts.points), xp.maximum(right, starts.points)
     points, values = climb_line(evaluate, left, starts.points, right, wanted, accuracy, heights)

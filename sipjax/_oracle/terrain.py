@@ -5,9 +5,10 @@ staged, since tracing is most of a first call.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from .._model.flat import Family
@@ -19,9 +20,12 @@ from .evaluation import Peaks, in_one_block, nan_as_inf, repeated, value_at, val
 
 Height = Callable[[Array], Array]
 
-_BLOCK, _CHEAP = 64, 2_000
+MODELS_AT_A_TIME, _CHEAP = 64, 2_000
 """Where a Hessian reads no more entries than the second, fewer points than the first are repeated
 up to that, and all callers share one trace."""
+
+_NUDGE = 1e-10
+"""Of a set's size: enough to change t, and too little to change a peak's height."""
 
 
 class LocalModel(NamedTuple):
@@ -35,6 +39,16 @@ class LocalModel(NamedTuple):
     rates: Array
     sharpness: Array
     mixed: Array | None
+
+
+class Climb(NamedTuple):
+    """At `s`, with this trust `radius`, after so many `rounds`."""
+
+    s: Array
+    value: Array
+    radius: Array
+    settled: Array
+    rounds: Array
 
 
 def terrain(family: Family, x: Array, peak: Peaks) -> tuple[Height, Region]:
@@ -53,23 +67,68 @@ def slopes(family: Family, x: Array, peaks: Peaks, s: Array) -> Array:
 
 
 def local_models(
-    family: Family, x: Array, peaks: Peaks, s: Array, *, with_mixed: bool = False
+    family: Family,
+    x: Array,
+    peaks: Peaks,
+    s: Array,
+    *,
+    push: Array | None = None,
+    with_mixed: bool = False,
 ) -> LocalModel:
-    regions, placed = family.sets(peaks.member), _placed(family, peaks, s)
-    if is_on_jax() or len(s) > _BLOCK or s.shape[1] * family.program.cost > _CHEAP:
-        slope, hessian, mixed = _derivatives(family, x, placed, with_mixed=with_mixed)
-    else:
-        slope, hessian, mixed = in_one_block(
-            lambda rows: _derivatives(family, x, rows, with_mixed=True), _BLOCK, placed
-        )
+    """A direction is free unless the boundary blocks the slope, or the `push` if there is one."""
+    regions = family.sets(peaks.member)
+    slope, hessian, mixed = _finite_derivatives(family, x, peaks, s, with_mixed)
     stretch = xp.broadcast_to(regions._stretch, s.shape)
     slope = slope * stretch
-    face = regions._face(s, slope)
+    face = regions._face(s, slope if push is None else push)
     along = face * stretch[:, None]
     hessian = along @ hessian @ along.mT - regions._fall(s, slope)[:, None, None] * face
     sharpness, axes = xp.eigh(-finite(hessian))
     rates = xp.matvec(axes.mT, xp.matvec(face, slope))
     return LocalModel(slope, axes, rates, sharpness, along @ mixed if with_mixed else None)
+
+
+def inward(region: Region, s: Array, share: Array | float) -> Array:
+    """This share of the way to a point inside the set that lies on no plane of symmetry.
+
+    `region` is one set. Any other of its kind and shape has the same coordinates.
+    """
+    inner = region._from_cube(xp.asarray(1 / np.sqrt(5 + np.arange(region._dimension))))
+    return s + share * (inner - s)
+
+
+def _finite_derivatives(
+    family: Family, x: Array, peaks: Peaks, s: Array, with_mixed: bool
+) -> tuple[Array, Array, Array | None]:
+    """An entry that is not finite is taken from a point close by.
+
+    JAX gives NaN where a smooth function has a formula that is not, as `vander` and `norm` at 0.
+    Faces and lattices put climbs on just such points.
+    """
+    is_alone = is_on_jax() or len(s) > MODELS_AT_A_TIME or s.shape[1] * family.program.cost > _CHEAP
+
+    def at(s: Array) -> tuple[Array, Array, Array | None]:
+        placed = _placed(family, peaks, s)
+        if is_alone:
+            return _derivatives(family, x, placed, with_mixed=with_mixed)
+        slope, hessian, mixed = in_one_block(
+            lambda rows: _derivatives(family, x, rows, with_mixed=True), MODELS_AT_A_TIME, placed
+        )
+        return slope, hessian, mixed if with_mixed else None
+
+    def is_due(state: tuple[Array, Any]) -> Array:
+        turn, (slope, hessian, _) = state
+        is_finite = xp.isfinite(xp.sum(slope, axis=1) + xp.sum(hessian, axis=(1, 2)))
+        return (turn == 0) | ((turn == 1) & xp.any(~is_finite & (peaks.values > -np.inf)))
+
+    def fill(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        turn, known = state
+        found = at(inward(family.example_set, s, turn * _NUDGE))
+        return turn + 1, jax.tree.map(lambda a, b: xp.where(xp.isfinite(a), a, b), known, found)
+
+    slope, hessian, mixed = (xp.full((*s.shape, *n), np.nan) for n in ((), s.shape[1:], x.shape))
+    first = xp.int32(0), (slope, hessian, mixed if with_mixed else None)
+    return xp.while_loop(is_due, fill, first)[1]
 
 
 def _placed(family: Family, peaks: Peaks, s: Array) -> Peaks:

@@ -136,7 +136,9 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.remainder, xp.abs(reduction))
     is_near = left <= _LAST_GAP * control.target
-    is_near |= (state.steps >= SLOW_STEPS) | is_far_down(center, state.progress)
+    is_near |= is_far_down(center, state.progress)
+    if not any(part.grid.has_ridges for part in plan.parts):
+        is_near |= state.steps >= SLOW_STEPS
     progress = track(state.progress, xp.abs(reduction), control.target, lower, is_descent, is_near)
     reason = decide(center, here, forecast, progress, is_optimal, model.violation, task.tol)
     is_final = (reason // 10 == Status.SOLVED) | (reason == Reason.UNBOUNDED)

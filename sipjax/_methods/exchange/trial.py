@@ -7,7 +7,6 @@ from jax import Array
 
 from ..._model.status import Reason
 from ..._oracle import Peaks
-from ..._oracle.grid import MAX_LATTICE_DIMENSION
 from ..._oracle.search import no_peaks
 from ..._run import xp
 from .control import (
@@ -77,12 +76,11 @@ def _starts(
 ) -> tuple[Peaks | None, Peaks | None]:
     """The seeds and suspects of a search. A peak that it misses may survive as a firm cut.
 
-    A sample of a set of many dimensions is too sparse to find the same peaks twice. On a line,
+    A sample of a set of many dimensions is too sparse to find the same peaks twice. On a lattice,
     only a peak that lies close to another is missed. A slow solve is a sign of that, and so is a
     long step, which may have slipped between two cuts. Then the search `is_wary`.
     """
-    dimension = part.grid.dimension
-    if not part.grid.is_searched or not (dimension == 1 or dimension > MAX_LATTICE_DIMENSION):
+    if not part.grid.is_searched or not part.grid.dimension:
         return given, None
 
     def firmest() -> Peaks:
@@ -90,7 +88,7 @@ def _starts(
         own = xp.top_k(recent.values, part.grid.keep)[1]
         return Peaks._make(field[own] for field in recent)
 
-    if dimension == 1:
+    if part.grid.is_lattice:
         return given, xp.update_if(is_wary, firmest, no_peaks(part.family, part.grid))
     groups = [old.center.cuts[part.slots].peaks(part), firmest(), *filter(None, [given])]
     return Peaks._make(map(xp.concatenate, zip(*groups, strict=True))), None
