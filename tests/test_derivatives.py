@@ -110,6 +110,36 @@ def finite_data(p):
     return problem, jnp.append(on_plane, jnp.array([p[1], p[1] / 2, p[0] * p[1], p[0] ** 2, -p[1]]))
 
 
+def powers_from_zero(p):
+    """An end at which JAX gives `vander` a slope of NaN, and `t ** 1.5` an infinite curvature."""
+
+    def above(x, t):
+        return p[0] * t**1.5 + 1 - x @ jnp.vander(t[None], 2, increasing=True)[0]
+
+    problem = Problem(lambda x: x[0] + x[1] / 9, [ForAll(Interval(0, p[1]), above)])
+    return problem, jnp.array([1, p[0] * jnp.sqrt(p[1])])
+
+
+def chebyshev_ends(p):
+    """`arccos` has an infinite slope at both ends."""
+
+    def above(x, t):
+        return p[1] * jnp.exp(p[0] * t) - x @ jnp.cos(np.arange(2) * jnp.arccos(2 * t - 1))
+
+    answer = p[1] * (jnp.exp(p[0]) + jnp.array([1, -1])) / 2
+    return Problem(lambda x: x[0], [ForAll(Interval(0, 1), above)]), answer
+
+
+def powers_on_a_face(p):
+    """The peak slides along a face across which g has a slope of NaN."""
+
+    def above(x, t):
+        return -jnp.vander(t, 3)[0, 1] - p[1] * t[1] ** 2 - x[0] - x[1] * t[1]
+
+    problem = Problem(lambda x: x[0] + p[0] * x[1], [ForAll(sip.Box([0, 0], [1, 1]), above)])
+    return problem, jnp.array([p[1] * p[0] ** 2, -2 * p[1] * p[0]])
+
+
 CLOSED_FORMS = [
     tangent_to_parabola,
     chord_between_moving_ends,
@@ -118,6 +148,9 @@ CLOSED_FORMS = [
     box_face,
     moving_ridge,
     finite_data,
+    powers_from_zero,
+    chebyshev_ends,
+    powers_on_a_face,
 ]
 
 
@@ -205,3 +238,26 @@ def test_a_curved_kink_against_central_differences():
 
     differences = (minimizer(2.01) - minimizer(1.99)) / 0.02
     np.testing.assert_allclose(jax.jacfwd(minimizer)(2.0), differences, atol=2e-5)
+
+
+def soft_maximum(x, t, costs):
+    return jnp.sum(jax.scipy.special.entr(t)) + t @ (x[:-1] + costs) - x[-1]
+
+
+@pytest.mark.parametrize("last", [-14.0, -22.0, -25.0, -40.0])
+def test_an_entropy_whose_peak_is_on_or_beside_a_facet(last):
+    """Its slope there is infinite and points inward. The maximum over t is a logsumexp."""
+    worst = ForAll(sip.Simplex(3), soft_maximum)
+    problem = Problem(lambda x, costs: x[-1] + x[:-1] @ x[:-1], [worst])
+
+    def computed(costs):
+        return (sip.solve(problem, np.zeros(4), args=(costs,), tol=1e-10).x,) * 2
+
+    def exact(costs):
+        x = jax.lax.fori_loop(0, 60, lambda _, x: -jax.nn.softmax(x + costs) / 2, jnp.zeros(3))
+        return (jnp.append(x, jax.nn.logsumexp(x + costs)),) * 2
+
+    costs = jnp.array([0.0, -1.0, last])
+    found, expected = (jax.jacrev(each, has_aux=True)(costs) for each in (computed, exact))
+    assert_close(found[0], expected[0])
+    assert_close(found[1], expected[1])

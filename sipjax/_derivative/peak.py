@@ -20,10 +20,18 @@ from .._model.ladder import finite
 from .._model.sets import Ball, Points, Region
 from .._model.structure import Shape
 from .._oracle.evaluation import value_at
+from .._oracle.terrain import inward
 from .width import FAR, NEAR, find_zoom, zoomed
 
 _OFF_PEAK = 1e-4
 """A point of a sphere is its peak if the cosine between it and the slope is this close to 1."""
+
+_LEVEL, _PLAIN, _ROUNDING = 1e-9, 1e-3, 1e-14
+"""An axis is level if it has less than the first share of the sharpest curvature. But one that
+changes g by the second share of its terms counts, if it exceeds rounding, the third."""
+
+_NUDGES = np.array([0.0, 1e-60, 1e-15, 1e-12, 1e-9])
+"""Shares of the way into a set. The second moves only a zero, and has a finite inverse cube."""
 
 
 class Piece(NamedTuple):
@@ -36,11 +44,14 @@ class Piece(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """The samples around a peak, and the blocks of the inverse of its Newton matrix."""
+    """The samples around a peak, and the blocks of the inverse of its Newton matrix.
+
+    g is evaluated at `nudge` from each sample.
+    """
 
     zoom: Array
+    nudge: Array
     center: Array
-    slope: Array
     samples: Array
     weights: Array
     values: Array
@@ -62,7 +73,7 @@ def height(family: Family, x: Array, piece: Piece, motion: Motion | None) -> Arr
     if motion is None:
         return _branch(family, x, piece, _follow_finite_set(index_set, piece.point))
     region = zoomed(index_set, piece.point, motion.zoom)[0]
-    sampled = _sampler(family, x, piece, region, motion.center, motion.slope)
+    sampled = _sampler(family, x, piece, region, motion.nudge, motion.center)
     still = jnp.zeros_like(motion.center)
     values, slopes = jax.vmap(jax.value_and_grad(sampled), (None, 0))(still, motion.samples)
     mean_slope = motion.weights @ slopes
@@ -76,18 +87,19 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
     index_set = family.member(piece.member)[1]
     value, terms = jax.jvp(lambda x: _branch(family, x, piece, piece.point), (x,), (x,))
     g = functools.partial(_branch, family, x, piece)
-    zoom = find_zoom(g, index_set, piece.point, jnp.abs(value) + jnp.abs(terms))
+    scale = jnp.abs(value) + jnp.abs(terms)
+    zoom = find_zoom(g, index_set, piece.point, scale)
     region, width = zoomed(index_set, piece.point, zoom)
     center = region._locate(piece.point)
     size, still = center.size, jnp.zeros(center.size)
-    slope = finite(jax.grad(lambda s: g(region._place(s)))(center))
-    sampled = _sampler(family, x, piece, region, center, slope)
+    nudge = _find_nudge(g, index_set, piece.point)
+    sampled = _sampler(family, x, piece, region, nudge, center)
 
     half = np.random.default_rng(0).normal(size=(1 if size == 1 else 8 * size, size))
     half /= np.linalg.norm(half, axis=1, keepdims=True)
     count = 2 * len(half)
     offsets = width * np.concatenate([NEAR * half, -NEAR * half, FAR * half, -FAR * half])
-    around = jax.vmap(lambda step: region._project(region._slide(center, step, slope)))(offsets)
+    around = jax.vmap(lambda step: region._project(_slide(region, center, step)))(offsets)
     values, slopes = jax.vmap(jax.value_and_grad(sampled), (None, 0))(still, around)
     near, far = slopes[:count], slopes[count:]
     mean, samples = jnp.mean(near, axis=0), around[:count]
@@ -102,21 +114,22 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
         jax.hessian(lambda y: weights @ jax.vmap(sampled, (None, 0))(y, samples))(still)
     )
     sharpness, axes = jnp.linalg.eigh(-tangent @ hessian @ tangent)
-    is_firm = sharpness > 1e-9 * jnp.max(jnp.abs(hessian))
+    sharpest = jnp.max(jnp.abs(hessian))
+    is_firm = sharpness > jnp.clip(_PLAIN * scale, _ROUNDING * sharpest, _LEVEL * sharpest)
     along = (axes * jnp.where(is_firm, 1 / sharpness, 0.0)) @ axes.T
 
     # At a jump, or on a plateau, nothing makes the point stationary, so it is held where it is.
     rise = 10 * NEAR * jnp.max(width) * spread
     is_continuous = jnp.ptp(values[:count]) <= 0.1 * jnp.ptp(values[count:]) + rise
     is_continuous |= jnp.ptp(values[:count]) <= 1e-12 * jnp.max(jnp.abs(mean) + 1)
-    is_stationary = (jnp.linalg.norm(along @ mean) < 1e-2 * jnp.max(width)) & (
-        jnp.min(weights) > -1
-    )
+    # One width serves all axes of a Ball or a Simplex, and the way to the top may be a wider one.
+    reach = jnp.where(mean @ along @ mean < _PLAIN**2 * scale, 1.0, jnp.max(width))
+    is_stationary = (jnp.linalg.norm(along @ mean) < 1e-2 * reach) & (jnp.min(weights) > -1)
     follows = is_continuous & is_stationary & jnp.all(jnp.isfinite(near))
     return Motion(
         zoom,
+        nudge,
         center,
-        slope,
         jnp.where(follows, samples, center),
         jnp.where(follows, weights, 1 / count),
         finite(values[:count]),
@@ -124,12 +137,30 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
     )
 
 
+def _find_nudge(g: Callable[[Array], Array], region: Region, t: Array) -> Array:
+    """The least way into the set that gives g finite derivatives in t.
+
+    `vander` has none at 0, nor `cos(k * arccos(t))` at 1. A peak that the boundary holds does not
+    need them, but they would reach every derivative as NaN times zero.
+    """
+    way = region._place(inward(region, region._locate(t), 1.0)) - t
+    nudges = jnp.tensordot(_NUDGES, way, 0)
+    slopes, bends = jax.vmap(lambda nudge: jax.jvp(jax.grad(g), (t + nudge,), (way,)))(nudges)
+    is_finite = jnp.all(jnp.isfinite(slopes + bends).reshape(len(nudges), -1), axis=1)
+    return nudges[jnp.argmax(is_finite)]
+
+
+def _slide(region: Region, center: Array, step: Array) -> Array:
+    """A peak on a face stays on it. Its slope may point inward, as that of an entropy does."""
+    return region._slide(center, step, region._outward(center))
+
+
 def _sampler(
-    family: Family, x: Array, piece: Piece, region: Region, center: Array, slope: Array
+    family: Family, x: Array, piece: Piece, region: Region, nudge: Array, center: Array
 ) -> Callable[[Array, Array], Array]:
     def sampled(step: Array, sample: Array) -> Array:
-        t = region._place(sample + (region._slide(center, step, slope) - center))
-        return _branch(family, x, piece, t)
+        t = region._place(sample + (_slide(region, center, step) - center))
+        return _branch(family, x, piece, t + nudge)
 
     return sampled
 
