@@ -458,3 +458,16 @@ def test_a_set_far_from_zero_still_gives_a_bound(make_set, coordinates, degree, 
     result = sip.solve(problem, np.zeros(len(powers)), compile=False)
     assert result.success and result.stats.steps < 28
     assert result.lower_bound <= np.sin(frequencies @ place) <= result.fun
+
+
+@pytest.mark.parametrize("place", np.random.default_rng(0).uniform(0.2, 0.5, (6, 2)).tolist())
+def test_x_does_not_wander_off_along_an_unbounded_set_of_solutions(place):
+    """Any quadratic that touches the wave there is optimal, if it curves enough."""
+
+    def quadratic(x, t):
+        return x @ jnp.array([1, t[0], t[1], t[0] ** 2, t[0] * t[1], t[1] ** 2])
+
+    above = ForAll(sip.Box([0, 0], 1), lambda x, t: jnp.sin(3 * t[0] + t[1]) - quadratic(x, t))
+    result = sip.solve(Problem(lambda x: quadratic(x, place), [above]), np.zeros(6), compile=False)
+    assert result.success and np.abs(result.x).max() < 100
+    assert result.fun == pytest.approx(np.sin(3 * place[0] + place[1]), abs=1e-8)

@@ -18,6 +18,7 @@ from sipjax._run import running
 C2, C3 = np.array([0.3137, 0.7211]), np.array([0.3137, 0.7211, 0.4459])
 V6 = np.arange(1.0, 7.0) * np.array([1, -1, 1, 1, -1, 1])
 UNIT, SQUARE, CUBE = sip.Interval(0, 1), sip.Box([0, 0], [1, 1]), sip.Box(np.zeros(3), 1)
+FAR = sip.Box([1e8, 1e8], 1e8 + 1)
 
 
 def powers(u):
@@ -64,6 +65,7 @@ CASES = {
     "6-simplex": (sip.Simplex(6), lambda t: t @ V6, 6.0),
     "powers on a face": (SQUARE, lambda t: -powers(t[0]) - (t[1] - C2[0]) ** 2, 0.0),
     "powers on a far face": (SQUARE, lambda t: -powers(1 - t[0]) - (t[1] - C2[0]) ** 2, 0.0),
+    "powers far from 0": (FAR, lambda t: -powers(t[0] - 1e8) - (t[1] - 1e8 - C2[0]) ** 2, 0.0),
     "powers beside a face": (SQUARE, lambda t: 1.0002 * t[0] - powers(t[0]) + t[1], 1 + 1e-8),
     "powers and a kink": (SQUARE, lambda t: -powers(t[0]) - jnp.abs(t[1] - C2[0]), 0.0),
     "powers on a facet": (sip.Simplex(3), lambda t: -powers(t[0]) - (t[1] - C2[0]) ** 2, 0.0),

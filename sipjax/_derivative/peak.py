@@ -30,7 +30,7 @@ _LEVEL, _PLAIN, _ROUNDING = 1e-9, 1e-3, 1e-14
 """An axis is level if it has less than the first share of the sharpest curvature. But one that
 changes g by the second share of its terms counts, if it exceeds rounding, the third."""
 
-_NUDGES = np.array([0.0, 1e-60, 1e-15, 1e-12, 1e-9])
+_NUDGES = np.array([0.0, 1e-60, 1e-15, 1e-12, 1e-9, 1e-6])
 """Shares of the way into a set. The second moves only a zero, and has a finite inverse cube."""
 
 

@@ -24,8 +24,8 @@ MODELS_AT_A_TIME, _CHEAP = 64, 2_000
 """Where a Hessian reads no more entries than the second, fewer points than the first are repeated
 up to that, and all callers share one trace."""
 
-_NUDGE = 1e-10
-"""Of a set's size: enough to change t, and too little to change a peak's height."""
+_NUDGE, _FEW_FLOATS = 1e-10, 1e-15
+"""Of a set's size, and of t: enough to change t, and too little to change a peak's height."""
 
 
 class LocalModel(NamedTuple):
@@ -116,6 +116,12 @@ def _finite_derivatives(
         )
         return slope, hessian, mixed if with_mixed else None
 
+    def nudged() -> Array:
+        regions = family.sets(peaks.member)
+        offsets = finite(xp.abs(regions._place(s)).reshape(s.shape) / regions._stretch)
+        share = _NUDGE + _FEW_FLOATS * xp.max(offsets, axis=1, keepdims=True)
+        return inward(family.example_set, s, xp.minimum(share, 1.0))
+
     def is_due(state: tuple[Array, Any]) -> Array:
         turn, (slope, hessian, _) = state
         is_finite = xp.isfinite(xp.sum(slope, axis=1) + xp.sum(hessian, axis=(1, 2)))
@@ -123,7 +129,7 @@ def _finite_derivatives(
 
     def fill(state: tuple[Array, Any]) -> tuple[Array, Any]:
         turn, known = state
-        found = at(inward(family.example_set, s, turn * _NUDGE))
+        found = at(xp.update_if(turn > 0, nudged, s))
         return turn + 1, jax.tree.map(lambda a, b: xp.where(xp.isfinite(a), a, b), known, found)
 
     slope, hessian, mixed = (xp.full((*s.shape, *n), np.nan) for n in ((), s.shape[1:], x.shape))

@@ -29,8 +29,9 @@ _LEAST_EXCESS, _MOST_EXCESS = 0.3, 30.0
 """A Newton step may break a row by the first share of the violation that it removes. A peak that
 moves also rises, which the next iteration mends, so older cuts get up to the second share more."""
 
-_DRIFT = 3.0
-"""In units: how far a step may wander where the objective is level."""
+_DRIFT, _LATER_DRIFT = 3.0, 0.1
+"""In units: how far a step may wander where the objective is level. An interior method goes all
+that way, and the units grow with x. So after the first QP it gets the second share of it."""
 
 _FIRST_FORCE = 10.0
 """An interior method that starts from larger multipliers is slow to shed them."""
@@ -187,7 +188,7 @@ def _interior(
         relative_tol=inexact,
         allowance=inexact * violation + give,
         softness=give / price(force),
-        metric=metric / _drift(control) ** 2,
+        metric=metric / (_drift(control) * xp.where(is_first, 1.0, _LATER_DRIFT)) ** 2,
         anchor=anchor,
         # A short step can be right with rough multipliers, and the lower bound cannot.
         reach=(control.lags > 0) * REACH,
