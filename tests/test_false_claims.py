@@ -350,3 +350,14 @@ def test_a_violation_along_a_facet_with_no_slope_across_it_is_found():
     result = sip.solve(Problem(lambda x: x, [ForAll(sip.Simplex(3), above)]), 0.0)
     assert result.success
     assert result.fun == pytest.approx(np.logaddexp.reduce(20 * costs) / 20, abs=1e-8)
+
+
+@pytest.mark.parametrize("entropy", [entr, lambda t: -jax.scipy.special.rel_entr(t, 1.0)])
+def test_the_worst_distribution_is_found_however_near_a_facet_it_lies(entropy):
+    """At 0, JAX gives one entropy a slope of NaN, and the other a finite one that is false."""
+    above = ForAll(sip.Simplex(4), lambda x, t, costs: t @ costs + jnp.sum(entropy(t)) - x)
+    problem, rng = Problem(lambda x, costs: x, [above]), np.random.default_rng(0)
+    for costs in rng.normal(size=(12, 4)) * np.c_[2:14]:
+        result = sip.solve(problem, 0.0, args=(costs,), compile=False)
+        assert result.success
+        assert 0 <= result.fun - np.logaddexp.reduce(costs) <= 1e-8 * max(1, abs(result.fun))

@@ -12,11 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.flat import Family
-from .._model.ladder import finite
 from .._run import staged, xp
 from .evaluation import Peaks, nan_as_inf
 from .region import climb_regions
-from .terrain import Height, terrain
+from .terrain import beside, terrain
 
 SAME_PLACE = 1e-6
 """In a set's own coordinates."""
@@ -143,15 +142,10 @@ def _follow_slopes(
 ) -> Peaks:
     """Projected gradient steps, with the lengths of Barzilai and Borwein."""
 
-    def value_and_slope(height: Height, s: Array) -> tuple[Array, Array]:
-        # A face on which g has no slope across it, as `vander` at 0, can still be walked along.
-        value, slope = jax.value_and_grad(height)(s)
-        return value, finite(slope)
-
     def begin(start: Peaks) -> _Walk:
         height, region = terrain(family, x, start)
         s, is_wanted = region._locate(start.points), start.values > -np.inf
-        value, slope = value_and_slope(height, s)
+        value, slope = jax.value_and_grad(height)(beside(region, region, s))
         length = jnp.where(is_wanted, _FIRST_STEP * s.size**0.5, 0.0)
         return _Walk(
             s, jnp.where(is_wanted, nan_as_inf(value), -np.inf), slope, length, jnp.int32(0)
@@ -165,7 +159,7 @@ def _follow_slopes(
             uphill = old.slope - trend
             way = old.length * uphill / (jnp.linalg.norm(uphill) + 1e-300)
             s = region._project(old.s + jnp.where(jnp.isfinite(way), way, 0.0))
-            value, slope = value_and_slope(height, s)
+            value, slope = jax.value_and_grad(height)(beside(region, region, s))
             value, move = nan_as_inf(value), s - old.s
             bend = (old.slope - slope) @ move
             secant = jnp.linalg.norm(slope - trend) * (move @ move) / bend
@@ -187,7 +181,7 @@ def _follow_slopes(
     # The trend is the median slope of the first function, to which a batch mostly belongs.
     firsts = jax.vmap(begin)(starts)
     is_alike = (starts.member == starts.member[0]) & (starts.component == starts.component[0])
-    is_alike &= jnp.isfinite(firsts.value)
+    is_alike &= jnp.isfinite(firsts.value + jnp.sum(firsts.slope, axis=1))
 
     def median() -> Array:
         ordered = jnp.sort(jnp.where(is_alike[:, None], firsts.slope, np.inf), axis=0)

@@ -85,6 +85,7 @@ def _step(family: Family, x: Array, peaks: Peaks, old: Climb, tol: Array) -> Cli
     """
     slope, axes, rates, sharpness, _ = model = local_models(family, x, peaks, old.s)
     (count, dimension), radius = old.s.shape, old.radius[:, None]
+    regions = family.sets(peaks.member)
     speed = xp.linalg.norm(rates, axis=1, keepdims=True) + 1e-300
     moves = rates / xp.maximum(sharpness, speed / radius)
     # At a saddle only curvature shows the way up, along the first of the sorted axes.
@@ -93,7 +94,7 @@ def _step(family: Family, x: Array, peaks: Peaks, old: Climb, tol: Array) -> Cli
     moves = xp.where(is_escape, xp.where(rates < 0, -radius, radius), moves)
     rays = finite(xp.matvec(axes, xp.stack([moves, radius * rates / speed])))
     steps = (_STEP_FRACTIONS[:, None, None] * rays[:, None]).reshape(-1, count, dimension)
-    trials = family.sets(peaks.member)._project(old.s + steps)
+    trials = regions._project(old.s + steps)
     values = heights(family, x, peaks, trials)
 
     slack = tol + _ROUNDING * xp.abs(old.value)
@@ -106,6 +107,9 @@ def _step(family: Family, x: Array, peaks: Peaks, old: Climb, tol: Array) -> Cli
     falls = ~is_fair.reshape(by_ray.shape) | (by_ray <= earlier)
     gains = xp.where(xp.cumsum(falls, axis=1).reshape(gains.shape) == 0, gains, 0.0)
     settled = (left <= slack) & (xp.max(gains, axis=0) <= slack)
+    # On a face, the curvature of an entropy is huge, and says nothing of what lies inside.
+    is_held = regions._face(old.s, slope) == regions._face(old.s, regions._outward(old.s))
+    settled &= xp.all(is_held, axis=(1, 2)) | ((speed * radius)[:, 0] <= slack)
     # So near the top, values no longer tell points apart, but the Newton step still does.
     newton = len(_STEP_FRACTIONS) - 1
     is_polished = settled & (values[newton] >= old.value - slack)

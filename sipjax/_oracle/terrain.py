@@ -5,7 +5,7 @@ staged, since tracing is most of a first call.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,8 +24,8 @@ MODELS_AT_A_TIME, _CHEAP = 64, 2_000
 """Where a Hessian reads no more entries than the second, fewer points than the first are repeated
 up to that, and all callers share one trace."""
 
-_NUDGE, _FEW_FLOATS = 1e-10, 1e-15
-"""Of a set's size, and of t: enough to change t, and too little to change a peak's height."""
+_NUDGE, _FEW_FLOATS = 1e-14, 1e-15
+"""Of a set's size, and of t: enough to change t, and too little to move a peak."""
 
 
 class LocalModel(NamedTuple):
@@ -77,7 +77,13 @@ def local_models(
 ) -> LocalModel:
     """A direction is free unless the boundary blocks the slope, or the `push` if there is one."""
     regions = family.sets(peaks.member)
-    slope, hessian, mixed = _finite_derivatives(family, x, peaks, s, with_mixed)
+    placed = _placed(family, peaks, beside(family.example_set, regions, s))
+    if is_on_jax() or len(s) > MODELS_AT_A_TIME or s.shape[1] * family.program.cost > _CHEAP:
+        slope, hessian, mixed = _derivatives(family, x, placed, with_mixed=with_mixed)
+    else:
+        slope, hessian, mixed = in_one_block(
+            lambda rows: _derivatives(family, x, rows, with_mixed=True), MODELS_AT_A_TIME, placed
+        )
     stretch = xp.broadcast_to(regions._stretch, s.shape)
     slope = slope * stretch
     face = regions._face(s, slope if push is None else push)
@@ -97,44 +103,15 @@ def inward(region: Region, s: Array, share: Array | float) -> Array:
     return s + share * (inner - s)
 
 
-def _finite_derivatives(
-    family: Family, x: Array, peaks: Peaks, s: Array, with_mixed: bool
-) -> tuple[Array, Array, Array | None]:
-    """An entry that is not finite is taken from a point close by.
+def beside(region: Region, regions: Region, s: Array) -> Array:
+    """Where to take the derivatives for points `s` of these `regions`, which are like `region`.
 
-    JAX gives NaN where a smooth function has a formula that is not, as `vander` and `norm` at 0.
-    Faces and lattices put climbs on just such points.
+    Faces and lattices put climbs on the very points at which JAX's are NaN or false, as those of
+    `vander` and `rel_entr` are at 0.
     """
-    is_alone = is_on_jax() or len(s) > MODELS_AT_A_TIME or s.shape[1] * family.program.cost > _CHEAP
-
-    def at(s: Array) -> tuple[Array, Array, Array | None]:
-        placed = _placed(family, peaks, s)
-        if is_alone:
-            return _derivatives(family, x, placed, with_mixed=with_mixed)
-        slope, hessian, mixed = in_one_block(
-            lambda rows: _derivatives(family, x, rows, with_mixed=True), MODELS_AT_A_TIME, placed
-        )
-        return slope, hessian, mixed if with_mixed else None
-
-    def nudged() -> Array:
-        regions = family.sets(peaks.member)
-        offsets = finite(xp.abs(regions._place(s)).reshape(s.shape) / regions._stretch)
-        share = _NUDGE + _FEW_FLOATS * xp.max(offsets, axis=1, keepdims=True)
-        return inward(family.example_set, s, xp.minimum(share, 1.0))
-
-    def is_due(state: tuple[Array, Any]) -> Array:
-        turn, (slope, hessian, _) = state
-        is_finite = xp.isfinite(xp.sum(slope, axis=1) + xp.sum(hessian, axis=(1, 2)))
-        return (turn == 0) | ((turn == 1) & xp.any(~is_finite & (peaks.values > -np.inf)))
-
-    def fill(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        turn, known = state
-        found = at(xp.update_if(turn > 0, nudged, s))
-        return turn + 1, jax.tree.map(lambda a, b: xp.where(xp.isfinite(a), a, b), known, found)
-
-    slope, hessian, mixed = (xp.full((*s.shape, *n), np.nan) for n in ((), s.shape[1:], x.shape))
-    first = xp.int32(0), (slope, hessian, mixed if with_mixed else None)
-    return xp.while_loop(is_due, fill, first)[1]
+    offsets = finite(xp.abs(regions._place(s)).reshape(s.shape) / regions._stretch)
+    share = _NUDGE + _FEW_FLOATS * xp.max(offsets, axis=-1, keepdims=True)
+    return inward(region, s, xp.minimum(share, 1.0))
 
 
 def _placed(family: Family, peaks: Peaks, s: Array) -> Peaks:
