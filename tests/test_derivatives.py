@@ -261,3 +261,22 @@ def test_an_entropy_whose_peak_is_on_or_beside_a_facet(last):
     found, expected = (jax.jacrev(each, has_aux=True)(costs) for each in (computed, exact))
     assert_close(found[0], expected[0])
     assert_close(found[1], expected[1])
+
+
+@pytest.mark.parametrize("last", [-25.0, -13.0, 9.8, 20.0])
+def test_a_peak_beside_a_face_of_a_box_still_moves_along_the_other_axes(last):
+    """The maximum over each coordinate is a softplus."""
+
+    def above(x, t, costs):
+        return soft_maximum(x, t, costs) + jnp.sum(jax.scipy.special.entr(1 - t))
+
+    worst = ForAll(sip.Box([0, 0], 1), above)
+    problem = Problem(lambda x, costs: x[-1] + x[:-1] @ x[:-1], [worst])
+
+    def exact(costs):
+        x = jax.lax.fori_loop(0, 60, lambda _, x: -jax.nn.sigmoid(x + costs) / 2, jnp.zeros(2))
+        return jnp.append(x, jnp.sum(jax.nn.softplus(x + costs)))
+
+    costs = jnp.array([0.3, last])
+    found = jax.jacrev(lambda c: sip.solve(problem, np.zeros(3), args=(c,), tol=1e-10).x)(costs)
+    assert_close(found, jax.jacrev(exact)(costs))

@@ -46,12 +46,12 @@ class Piece(NamedTuple):
 class Motion(NamedTuple):
     """The samples around a peak, and the blocks of the inverse of its Newton matrix.
 
-    g is evaluated at `nudge` from each sample.
+    g is evaluated at `nudge` from each sample, and the samples slide as the peak's `foot` does.
     """
 
     zoom: Array
     nudge: Array
-    center: Array
+    foot: Array
     samples: Array
     weights: Array
     values: Array
@@ -73,8 +73,8 @@ def height(family: Family, x: Array, piece: Piece, motion: Motion | None) -> Arr
     if motion is None:
         return _branch(family, x, piece, _follow_finite_set(index_set, piece.point))
     region = zoomed(index_set, piece.point, motion.zoom)[0]
-    sampled = _sampler(family, x, piece, region, motion.nudge, motion.center)
-    still = jnp.zeros_like(motion.center)
+    sampled = _sampler(family, x, piece, region, motion.nudge, motion.foot)
+    still = jnp.zeros_like(motion.foot)
     values, slopes = jax.vmap(jax.value_and_grad(sampled), (None, 0))(still, motion.samples)
     mean_slope = motion.weights @ slopes
     step = -motion.across @ (values - motion.values)
@@ -93,17 +93,20 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
     center = region._locate(piece.point)
     size, still = center.size, jnp.zeros(center.size)
     nudge = _find_nudge(g, index_set, piece.point)
-    sampled = _sampler(family, x, piece, region, nudge, center)
+    # A peak that is within a sample's distance of a face counts as on it.
+    foot = region._project(center + 2 * size * NEAR * width * region._outward(center))
+    sampled = _sampler(family, x, piece, region, nudge, foot)
 
     half = np.random.default_rng(0).normal(size=(1 if size == 1 else 8 * size, size))
     half /= np.linalg.norm(half, axis=1, keepdims=True)
     count = 2 * len(half)
     offsets = width * np.concatenate([NEAR * half, -NEAR * half, FAR * half, -FAR * half])
-    around = jax.vmap(lambda step: region._project(_slide(region, center, step)))(offsets)
+    around = jax.vmap(lambda step: region._project(center + _slide(region, foot, step)))(offsets)
     values, slopes = jax.vmap(jax.value_and_grad(sampled), (None, 0))(still, around)
     near, far = slopes[:count], slopes[count:]
     mean, samples = jnp.mean(near, axis=0), around[:count]
 
+    far = jnp.where(jnp.isfinite(far), far, mean)  # A sample may have ended on a face.
     spread = jnp.linalg.norm(far - jnp.mean(far, axis=0))
     left, singular, right = jnp.linalg.svd(finite(near - mean), full_matrices=False)
     is_kink = singular > 0.02 * spread + 1e-10 * jnp.linalg.norm(near)
@@ -116,20 +119,24 @@ def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
     sharpness, axes = jnp.linalg.eigh(-tangent @ hessian @ tangent)
     sharpest = jnp.max(jnp.abs(hessian))
     is_firm = sharpness > jnp.clip(_PLAIN * scale, _ROUNDING * sharpest, _LEVEL * sharpest)
-    along = (axes * jnp.where(is_firm, 1 / sharpness, 0.0)) @ axes.T
+    rates = mean @ axes
+    steps = jnp.where(is_firm, rates / sharpness, 0.0)
+    # The search finds the height alone. Along a narrow axis it may end far from the top, and the
+    # width of that axis may be the only one, as on a Simplex.
+    is_high = rates @ steps < _PLAIN**2 * scale
+    is_near = jnp.abs(steps) < 1e-2 * jnp.where(is_high, 1.0, jnp.max(width))
+    along = (axes * jnp.where(is_firm & is_near, 1 / sharpness, 0.0)) @ axes.T
 
     # At a jump, or on a plateau, nothing makes the point stationary, so it is held where it is.
     rise = 10 * NEAR * jnp.max(width) * spread
     is_continuous = jnp.ptp(values[:count]) <= 0.1 * jnp.ptp(values[count:]) + rise
     is_continuous |= jnp.ptp(values[:count]) <= 1e-12 * jnp.max(jnp.abs(mean) + 1)
-    # One width serves all axes of a Ball or a Simplex, and the way to the top may be a wider one.
-    reach = jnp.where(mean @ along @ mean < _PLAIN**2 * scale, 1.0, jnp.max(width))
-    is_stationary = (jnp.linalg.norm(along @ mean) < 1e-2 * reach) & (jnp.min(weights) > -1)
+    is_stationary = (is_high | jnp.all(is_near)) & (jnp.min(weights) > -1)
     follows = is_continuous & is_stationary & jnp.all(jnp.isfinite(near))
     return Motion(
         zoom,
         nudge,
-        center,
+        foot,
         jnp.where(follows, samples, center),
         jnp.where(follows, weights, 1 / count),
         finite(values[:count]),
@@ -144,22 +151,23 @@ def _find_nudge(g: Callable[[Array], Array], region: Region, t: Array) -> Array:
     need them, but they would reach every derivative as NaN times zero.
     """
     way = region._place(inward(region, region._locate(t), 1.0)) - t
-    nudges = jnp.tensordot(_NUDGES, way, 0)
+    # Rounding puts the samples of a sphere on either side of it, so they all go inside.
+    nudges = jnp.tensordot(_NUDGES[2:] if isinstance(region, Ball) else _NUDGES, way, 0)
     slopes, bends = jax.vmap(lambda nudge: jax.jvp(jax.grad(g), (t + nudge,), (way,)))(nudges)
     is_finite = jnp.all(jnp.isfinite(slopes + bends).reshape(len(nudges), -1), axis=1)
     return nudges[jnp.argmax(is_finite)]
 
 
-def _slide(region: Region, center: Array, step: Array) -> Array:
+def _slide(region: Region, foot: Array, step: Array) -> Array:
     """A peak on a face stays on it. Its slope may point inward, as that of an entropy does."""
-    return region._slide(center, step, region._outward(center))
+    return region._slide(foot, step, region._outward(foot)) - foot
 
 
 def _sampler(
-    family: Family, x: Array, piece: Piece, region: Region, nudge: Array, center: Array
+    family: Family, x: Array, piece: Piece, region: Region, nudge: Array, foot: Array
 ) -> Callable[[Array, Array], Array]:
     def sampled(step: Array, sample: Array) -> Array:
-        t = region._place(sample + (_slide(region, center, step) - center))
+        t = region._place(sample + _slide(region, foot, step))
         return _branch(family, x, piece, t + nudge)
 
     return sampled
