@@ -50,6 +50,8 @@ CASES = {
     "two squares": (sip.Union(SQUARE, sip.Box([2, 0], [3, 1])), hill, 2.0),
     "two discs": (sip.Union(sip.Ball(C2, 0.5), sip.Ball([2, 0], 1.0)), hill, 2.0),
     "square": (SQUARE, lambda t: jnp.exp(-jnp.sum((t - C2) ** 2)), 1.0),
+    "long box": (sip.Box([0, 0], [1e12, 1]), lambda t: -jnp.sum((t - C2) ** 2), 0.0),
+    "thin box": (sip.Box([0, 1], [1, 1 + 1e-14]), lambda t: -((t[0] - C2[0]) ** 2), 0.0),
     "edge": (SQUARE, lambda t: t[0] - (t[1] - 0.3 * t[0]) ** 2, 1.0),
     "ridge": (SQUARE, lambda t: -3 * abs((t - C2) @ C2) - (t[0] - C2[0]) ** 2, 0.0),
     "cone": (CUBE, lambda t: -jnp.linalg.norm(t - C3), 0.0),

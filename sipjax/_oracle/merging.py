@@ -145,7 +145,7 @@ def _follow_slopes(
     def begin(start: Peaks) -> _Walk:
         height, region = terrain(family, x, start)
         s, is_wanted = region._locate(start.points), start.values > -np.inf
-        value, slope = jax.value_and_grad(height)(beside(region, region, s))
+        value, slope = height(s), jax.grad(height)(beside(region, region, s))
         length = jnp.where(is_wanted, _FIRST_STEP * s.size**0.5, 0.0)
         return _Walk(
             s, jnp.where(is_wanted, nan_as_inf(value), -np.inf), slope, length, jnp.int32(0)

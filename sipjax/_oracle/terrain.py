@@ -13,7 +13,7 @@ from jax import Array
 
 from .._model.flat import Family
 from .._model.ladder import finite
-from .._model.sets import Region
+from .._model.sets import Box, Region
 from .._run import staged, xp
 from .._run.namespace import is_on_jax
 from .evaluation import Peaks, in_one_block, nan_as_inf, repeated, value_at, values_at
@@ -25,7 +25,7 @@ MODELS_AT_A_TIME, _CHEAP = 64, 2_000
 up to that, and all callers share one trace."""
 
 _NUDGE, _FEW_FLOATS = 1e-14, 1e-15
-"""Of a set's size, and of t: enough to change t, and too little to move a peak."""
+"""Of a coordinate, and of t: enough to change t, and too little to move a peak."""
 
 
 class LocalModel(NamedTuple):
@@ -110,7 +110,9 @@ def beside(region: Region, regions: Region, s: Array) -> Array:
     `vander` and `rel_entr` are at 0.
     """
     offsets = finite(xp.abs(regions._place(s)).reshape(s.shape) / regions._stretch)
-    share = _NUDGE + _FEW_FLOATS * xp.max(offsets, axis=-1, keepdims=True)
+    share = _NUDGE * xp.where(s == 0, 1.0, xp.abs(s)) + _FEW_FLOATS * offsets
+    if not isinstance(region, Box):  # Only a Box has axes of different scales.
+        share = xp.max(share, axis=-1, keepdims=True)
     return inward(region, s, xp.minimum(share, 1.0))
 
 
