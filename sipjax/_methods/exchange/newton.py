@@ -31,7 +31,7 @@ moves also rises, which the next iteration mends, so older cuts get up to the se
 
 _DRIFT, _LATER_DRIFT = 3.0, 0.1
 """In units: how far a step may wander where the objective is level. An interior method goes all
-that way, and the units grow with x. So after the first QP it gets the second share of it."""
+that way, and nothing in a linear problem calls it back, so its later QPs get the second share."""
 
 _FIRST_FORCE = 10.0
 """An interior method that starts from larger multipliers is slow to shed them."""
@@ -53,6 +53,7 @@ def solve_qp(
     is_good: Array,
     force: Array,
     is_minimax: bool = False,
+    is_linear: bool = False,
 ) -> tuple[QPSolution, Array]:
     """The solution, and whether Newton's step gave it. That is tried if the guess `is_good`.
 
@@ -65,7 +66,7 @@ def solve_qp(
     )
     found = xp.update_if(
         ~is_newton,
-        lambda: _interior(qp, curvature, model, control, guess, force, is_minimax),
+        lambda: _interior(qp, curvature, model, control, guess, force, is_minimax, is_linear),
         tried,
     )
     iterations = found.iterations + xp.where(is_newton, 0, tried.iterations)
@@ -133,6 +134,7 @@ def _interior(
     guess: Duals,
     force: Array,
     may_fit: bool,
+    is_linear: bool,
 ) -> QPSolution:
     """In coordinates that make the normal equations well posed, if these do not.
 
@@ -178,6 +180,7 @@ def _interior(
     posed, basis, metric, anchor = xp.update_if(~is_well_posed(factor), whiten, unchanged)
     # With no margin, a steep row must hold to rounding, however loose the objective's target is.
     give = _SOFTNESS * xp.where(control.margin > 0, control.margin, EPS)
+    drift = _drift(control) * xp.where(is_linear & ~is_first, _LATER_DRIFT, 1.0)
     found = solve_interior(
         posed,
         QPSolution(xp.zeros(len(factor)), xp.minimum(guess.multipliers, _FIRST_FORCE), xp.int32(0)),
@@ -188,7 +191,7 @@ def _interior(
         relative_tol=inexact,
         allowance=inexact * violation + give,
         softness=give / price(force),
-        metric=metric / (_drift(control) * xp.where(is_first, 1.0, _LATER_DRIFT)) ** 2,
+        metric=metric / drift**2,
         anchor=anchor,
         # A short step can be right with rough multipliers, and the lower bound cannot.
         reach=(control.lags > 0) * REACH,

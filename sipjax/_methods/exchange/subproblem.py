@@ -82,6 +82,7 @@ def solve_subproblem(
         is_good,
         last.forecast.force,
         plan.is_minimax,
+        plan.is_linear,
     )
     return read(plan, model, control, posed, found, curvature, is_newton), posed
 
