@@ -79,7 +79,7 @@ def _goes_on(climb: Climb) -> Array:
 
 
 def _step(family: Family, x: Array, peaks: Peaks, old: Climb, tol: Array) -> Climb:
-    """Of a trust-region method that never crosses a valley, even to higher ground.
+    """Of a trust-region method whose straight steps cross no valley, even to higher ground.
 
     What lies beyond one may be above the climb's present height, and still below its own summit.
     """
