@@ -429,6 +429,25 @@ def test_the_best_corner_of_the_bounds_is_a_lower_bound_from_the_first_step():
     assert result.lower_bound >= -1e-9
 
 
+def lowest_above_a_wave(index_set, offset, place, degree):
+    """The result, and the optimum. The lowest polynomial at `place` touches the wave there."""
+    coordinates = len(place)
+    powers = itertools.product(range(degree + 1), repeat=coordinates)
+    powers = np.array([each for each in powers if sum(each) <= degree])
+    frequencies = np.array([3.0, 1.0])[:coordinates]
+
+    def polynomial(x, u):
+        table = jnp.vander(u, degree + 1, increasing=True)
+        return x @ table[np.arange(coordinates), powers].prod(axis=1)
+
+    def above(x, t):
+        u = jnp.atleast_1d(t - offset)
+        return jnp.sin(frequencies @ u) - polynomial(x, u)
+
+    problem = Problem(lambda x: polynomial(x, place), [ForAll(index_set, above)])
+    return sip.solve(problem, np.zeros(len(powers)), compile=False), np.sin(frequencies @ place)
+
+
 @pytest.mark.parametrize("offset", [1e6, 1e8])
 @pytest.mark.parametrize(
     ("make_set", "coordinates", "degree"),
@@ -440,24 +459,18 @@ def test_the_best_corner_of_the_bounds_is_a_lower_bound_from_the_first_step():
     ids=["interval", "box", "ball"],
 )
 def test_a_set_far_from_zero_still_gives_a_bound(make_set, coordinates, degree, offset):
-    """The lowest polynomial above a wave at one place touches it there, where t is no float."""
-    powers = itertools.product(range(degree + 1), repeat=coordinates)
-    powers = np.array([each for each in powers if sum(each) <= degree])
-    place, frequencies = np.array([0.3, 0.4])[:coordinates], np.array([3.0, 1.0])[:coordinates]
-
-    def polynomial(x, u):
-        table = jnp.vander(u, degree + 1, increasing=True)
-        return x @ table[np.arange(coordinates), powers].prod(axis=1)
-
-    def above(x, t):
-        u = jnp.atleast_1d(t - offset)
-        return jnp.sin(frequencies @ u) - polynomial(x, u)
-
-    constraint = ForAll(make_set(np.full(coordinates, offset)), above)
-    problem = Problem(lambda x: polynomial(x, place), [constraint])
-    result = sip.solve(problem, np.zeros(len(powers)), compile=False)
+    """The place where it touches is no float."""
+    index_set, place = make_set(np.full(coordinates, offset)), np.array([0.3, 0.4])[:coordinates]
+    result, optimum = lowest_above_a_wave(index_set, offset, place, degree)
     assert result.success and result.stats.steps < 28
-    assert result.lower_bound <= np.sin(frequencies @ place) <= result.fun
+    assert result.lower_bound <= optimum <= result.fun
+
+
+def test_a_plane_between_two_floats_is_no_higher_than_g():
+    ball = sip.Ball(np.full(2, 1e8 + 0.5), 0.5)
+    for place in np.random.default_rng(0).uniform([0.25, 0.35], [0.35, 0.45], (20, 2)):
+        result, optimum = lowest_above_a_wave(ball, 1e8, place, 2)
+        assert result.success and result.lower_bound <= optimum <= result.fun
 
 
 @pytest.mark.parametrize("place", np.random.default_rng(0).uniform(0.2, 0.5, (6, 2)).tolist())

@@ -207,7 +207,7 @@ def test_the_flank_of_a_smooth_peak_still_leads_to_its_top(at_once):
     family, x = family_of(sip.Interval(0, 3), lambda t: t * jnp.exp(-t))
     top, _ = followed(family, x, 1.0, 2.2)
     assert top.bends.spans[0, 0] > 0
-    assert top.offsets[0, 0] * top.bends.tracks[0, 0, 0] == pytest.approx(-1.2, abs=0.3)
+    assert top.bends.offsets[0, 0] * top.bends.tracks[0, 0, 0] == pytest.approx(-1.2, abs=0.3)
 
 
 @pytest.mark.parametrize("away", [1e-4, -1e-3, 0.05])
@@ -215,7 +215,7 @@ def test_a_point_beside_a_peak_tells_the_way_to_its_top(at_once, away):
     """As Newton's method does, with an error of about the square."""
     family, x = family_of(sip.Interval(0, 3), lambda t: t * jnp.exp(-t))
     top, beside = followed(family, x, 1.0, 1 + away)
-    (offset,), (track,) = top.offsets[0], top.bends.tracks[0, 0]
+    (offset,), (track,) = top.bends.offsets[0], top.bends.tracks[0, 0]
     assert beside.points[0] + offset * track == pytest.approx(1, abs=1.1 * away**2)
     assert top.values[0] + offset**2 / 2 == pytest.approx(1 / np.e, abs=abs(away) ** 3)
 

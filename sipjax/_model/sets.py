@@ -269,13 +269,13 @@ class Ball(Region):
         return self.center.shape
 
     def _place(self, s: Array) -> Array:
-        rounding = _EPS * (4 * self.radius + xp.sum(xp.abs(self.center), axis=-1))
-        inner_radius = xp.maximum(self.radius - rounding, 0.0)
-        return self.center + _with_value(self.radius, inner_radius)[..., None] * s
+        return self.center + self._stretch * s
 
     @property
     def _stretch(self) -> Any:
-        return self.radius[..., None]
+        """The radius, less what rounding may add to a point's distance."""
+        rounding = _EPS * (4 * self.radius + xp.sum(xp.abs(self.center), axis=-1))
+        return _with_value(self.radius, xp.maximum(self.radius - rounding, 0.0))[..., None]
 
     def _locate(self, t: Array) -> Array:
         return self._project((t - self.center) / xp.where(self._stretch > 0, self._stretch, 1.0))

@@ -13,7 +13,7 @@ from .._run import xp
 from .closed_form import bends_on_ball
 from .evaluation import Peaks, repeated, tangents
 from .grid import Grid
-from .terrain import heights, local_models
+from .terrain import beside, heights, local_models
 
 _EPS = float(np.finfo(float).eps)
 _SPANS = np.array([1e-3, 3e-5, 1e-6])
@@ -34,23 +34,21 @@ class Bends(NamedTuple):
     `factors[k, j]` to its slope in x, for as long as abs(u) <= `spans[k, j]`. All three are zero
     along an axis on which the peak is held by a boundary or a kink. But a kink on an interval has a
     little play, which adds no curvature to speak of, and is marked by a negative span.
+    The top lies about `offsets[k, j]` along each track from the point where these were measured.
     """
 
     factors: Array
     spans: Array
     tracks: Array
+    offsets: Array
 
 
 class Summits(NamedTuple):
-    """The values and slopes in x at points on or beside peaks, and how those peaks move.
-
-    The top of peak k lies about `offsets[k, j]` along each track j.
-    """
+    """The values and slopes in x at points on or beside peaks, and how those peaks move."""
 
     values: Array
     slopes: Array
     bends: Bends
-    offsets: Array
 
 
 def summits(
@@ -64,18 +62,17 @@ def summits(
         return _on_interval(family, grid, x, peaks, known)
     values, slopes = tangents(family, x, peaks)
     if grid.dimension and grid.is_searched:
-        return Summits(values, slopes, *_on_region(family, x, peaks))
+        return Summits(values, slopes, _on_region(family, x, peaks))
     if grid.dimension and isinstance(family.example_set, Ball):
-        bends = Bends(*bends_on_ball(family, x, peaks))
-    else:
-        bends = no_bends(family, grid, x.size)
-    return Summits(values, slopes, bends, xp.zeros(bends.spans.shape))
+        factors, spans, tracks = bends_on_ball(family, x, peaks)
+        return Summits(values, slopes, Bends(factors, spans, tracks, xp.zeros(spans.shape)))
+    return Summits(values, slopes, no_bends(family, grid, x.size))
 
 
 def no_bends(family: Family, grid: Grid, variables: int) -> Bends:
     """Zeros, shaped as the bends of a search."""
     rows = grid.keep, math.prod(family.example_set.shape) if grid.dimension else 0
-    return Bends(xp.zeros((*rows, variables)), xp.zeros(rows), xp.zeros((*rows, rows[1])))
+    return Bends._make(xp.zeros(rows + last) for last in [(variables,), (), rows[1:], ()])
 
 
 def rise_over(shifts: Array) -> Array:
@@ -97,10 +94,10 @@ def along_tracks(family: Family, peaks: Peaks, bends: Bends, shifts: Array) -> P
     return peaks._replace(points=xp.clip(peaks.points + steps[:, 0], intervals.lo, intervals.hi))
 
 
-def slope_between_floats(
+def lost_to_rounding(
     family: Family, peaks: Peaks, moved: Peaks, bends: Bends, shifts: Array
 ) -> Array:
-    """What the slope in x of each smooth peak lacks, since `along_tracks` rounded its place."""
+    """How much of its `shifts` each smooth peak lacks, since `along_tracks` rounded its place."""
     steps = xp.sum(shifts[..., None] * bends.tracks, axis=1)
     if isinstance(family.example_set, Interval):
         is_inside = (moved.points == peaks.points + steps[:, 0])[:, None]
@@ -108,7 +105,7 @@ def slope_between_floats(
     else:
         lost = _moved_in_region(family, peaks, steps)[1]
     rest = xp.sum(bends.tracks * lost[:, None], axis=2) / xp.sum(bends.tracks**2, axis=2)
-    return xp.sum(xp.where(bends.spans > 0, rest, 0.0)[..., None] * bends.factors, axis=1)
+    return xp.where(bends.spans > 0, rest, 0.0)
 
 
 def _moved_in_region(family: Family, peaks: Peaks, steps: Array) -> tuple[Array, Array]:
@@ -143,14 +140,13 @@ def _on_interval(
     span = xp.where(is_top, share * xp.sqrt(drop), 0.0)[:, None]
     weight = xp.where(is_top, share / xp.sqrt(drop), 0.0)[:, None]
     factors = weight * (slopes[2] - slopes[0]) / 2
-    bends = Bends(factors[:, None], span, (weight * spacing[:, None])[:, None])
     # This is the slope in t of the cubic through all four values.
     offsets = xp.where(span > 0, weight * (tilt / 2 - misfit / 3)[:, None], 0.0)
-    return Summits(values[1], slopes[1], bends, offsets)
+    bends = Bends(factors[:, None], span, (weight * spacing[:, None])[:, None], offsets)
+    return Summits(values[1], slopes[1], bends)
 
 
-def _on_region(family: Family, x: Array, peaks: Peaks) -> tuple[Bends, Array]:
-    """The bends and the offsets."""
+def _on_region(family: Family, x: Array, peaks: Peaks) -> Bends:
     regions = family.sets(peaks.member)
     s = regions._locate(peaks.points)
     slope, axes, rates, sharpness, mixed = local_models(family, x, peaks, s, with_mixed=True)
@@ -166,4 +162,7 @@ def _on_region(family: Family, x: Array, peaks: Peaks) -> tuple[Bends, Array]:
     fits = xp.abs(values[0] - values[1:].reshape(drops.shape) - drops) <= 0.1 * drops
     spans = xp.max(xp.where(xp.all(fits, axis=1), _SPANS[:, None, None], 0.0), axis=0).T
     tracks = axes.mT * xp.where(is_smooth, 1 / root, 0.0)[..., None]
-    return Bends(tracks @ mixed, spans * root, tracks), xp.matvec(tracks, slope)
+    # The slope was taken a few floats away, which counts on a set far from 0.
+    aside = regions._locate(regions._place(beside(family.example_set, regions, s))) - s
+    offsets = xp.matvec(tracks, slope) + root * xp.matvec(axes.mT, aside)
+    return Bends(tracks @ mixed, spans * root, tracks, offsets)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._oracle.curvature import Bends, along_tracks, slope_between_floats
+from ..._oracle.curvature import Bends, along_tracks, lost_to_rounding
 from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control
@@ -86,7 +86,10 @@ def _slid(plan: Plan, part: Part, cuts: Cuts, origins: Array, bends: Bends, shif
     peaks = cuts.peaks(part)
     moved = along_tracks(part.family, peaks, bends, shifts)
     moves = part.is_curved | xp.any(bends.spans != 0, axis=1)
+    # Slopes may cancel only between two floats t. There g is lower if the top is farther.
+    lost = lost_to_rounding(part.family, peaks, moved, bends, shifts)
+    lost = lost * peaks_among(part, cuts)[:, None]
+    from_top = shifts - bends.offsets - xp.matvec(bends.factors, origins - cuts.origin)
+    drops = xp.sum(xp.where(lost == 0, 0.0, xp.abs(lost * from_top) + lost**2), axis=1)
     cuts = remade(plan, part, cuts, origins, moves, moved)
-    # Slopes may cancel only between two floats t, for a mean of the cuts there.
-    gained = slope_between_floats(part.family, peaks, moved, bends, shifts)
-    return cuts.tilted(gained * peaks_among(part, cuts)[:, None])
+    return cuts.plus(-drops, xp.sum(lost[..., None] * bends.factors, axis=1))

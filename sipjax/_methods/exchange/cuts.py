@@ -76,9 +76,10 @@ class Cuts:
         """The rounding error to expect in each function's value at `x`."""
         return 2 * EPS * (xp.abs(self.slope) @ xp.abs(x))
 
-    def tilted(self, slopes: Array) -> "Cuts":
-        rest = self.table.shape[1] - self.size
-        return Cuts(self.table + xp.pad(slopes, ((0, 0), (0, rest))), self.size)
+    def plus(self, values: Array, slopes: Array) -> "Cuts":
+        columns = [slopes, xp.zeros(slopes.shape), values[:, None]]
+        rest = xp.zeros((len(self), 1 + self.point.shape[1]))
+        return Cuts(self.table + xp.concatenate([*columns, rest], axis=1), self.size)
 
     def only(self, kept: Array) -> "Cuts":
         return Cuts(xp.where_rows(kept, self.table, blank(1, self).table), self.size)

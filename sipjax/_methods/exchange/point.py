@@ -64,7 +64,7 @@ def examine(
             seeds=seeds,
             suspects=suspects,
         )
-        values, slopes, bend, _ = summits(part.family, part.grid, x, peaks)
+        values, slopes, bend = summits(part.family, part.grid, x, peaks)
         # A cut must not lie above g at its own point, nor hide a violation that the climb saw.
         values = xp.fmin(peaks.values, xp.where(xp.isfinite(peaks.values), values, np.nan))
         if part.first_tag != plan.objective_tag:

@@ -116,7 +116,8 @@ def _iterate(plan: Plan, state: State, model: Model, posed: Posed, old: _Iterate
     rise = _rise(control, posed, [top.bends for top in tops], move, found.multipliers)
     left = xp.maximum(curvature.along(z) / 2, rise)
     peaks = [
-        _followed(*p, top.bends, move, top.offsets) for p, top in zip(pairs, tops, strict=True)
+        _followed(*p, top.bends, move, top.bends.offsets)
+        for p, top in zip(pairs, tops, strict=True)
     ]
     goes_on = (left > _CONVERGED * control.target) & (turns < _MOST_ITERATIONS)
     lengths = lengths_of(qp.rows)
@@ -170,8 +171,9 @@ def _reduced(
 
     for part, top in zip(plan.parts, tops, strict=True):
         level = center.fun if part.first_tag == plan.objective_tag else 0.0
-        renew(part.slots.start, True, top.values + rise_over(top.offsets) - level, top.slopes)
-        pulls = multipliers[part.slots, None] * top.offsets
+        heights = top.values + rise_over(top.bends.offsets) - level
+        renew(part.slots.start, True, heights, top.slopes)
+        pulls = multipliers[part.slots, None] * top.bends.offsets
         tilt = tilt + pulls.ravel() @ top.bends.factors.reshape(-1, x.size)
         if part.has_curved_cuts:
             points = state.pool.peaks(part)
