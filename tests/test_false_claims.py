@@ -54,6 +54,53 @@ def test_an_exponential_fit_is_not_taken_for_convex(ends, scale, reached):
         assert result.lower_bound <= reached
 
 
+def fit_of(model, target, index_set):
+    error = ForAll(index_set, lambda x, t: jnp.abs(target(t) - model(x[:-1], t)) - x[-1])
+    return Problem(lambda x: x[-1], [error])
+
+
+def test_a_magnitude_fit_does_not_end_where_a_false_cut_crosses_it():
+    """0.6 + cos(t) / 2 is the magnitude of the taps (0.25, 0.6, 0.25), so the optimum is 0."""
+    problem = fit_of(
+        lambda taps, t: jnp.abs(taps @ jnp.exp(1j * t * np.arange(3))),
+        lambda t: jnp.cos(t / 2) ** 2 + 0.1,
+        Interval(0, 3),
+    )
+    for start in np.random.default_rng(0).normal(size=(16, 4)):
+        result = sip.solve(problem, start, compile=False, max_steps=40)
+        assert result.lower_bound <= 1e-8
+
+
+@pytest.mark.parametrize("start", [0.0, 1.0, 2.9])
+def test_the_higher_of_two_valleys_is_no_optimum(start):
+    slack = ForAll(UNIT, lambda x, t: t * x[1] - 1)
+    problem = Problem(lambda x: (x[0] ** 2 - 1) ** 2 + 0.3 * x[0] + x[1] ** 2, [slack])
+    result = sip.solve(problem, np.array([start, start]), compile=False)
+    assert result.lower_bound <= -0.3  # The value at (-1, 0).
+
+
+@pytest.mark.parametrize("method", ["exchange", "barrier"])
+@pytest.mark.parametrize("start", [-1.9, 3.9, -12.5])
+def test_a_plateau_is_no_optimum(start, method):
+    """A pulse at 0.3 has an error of 0.21, and one far from the interval an error of 1."""
+    problem = fit_of(
+        lambda x, t: jnp.exp(-30 * (t - x[0]) ** 2),
+        lambda t: 1 / (1 + 30 * (t - 0.3) ** 2),
+        Interval(-1, 1),
+    )
+    result = sip.solve(problem, np.array([start, 2.8]), method=method, compile=False)
+    assert result.status == Status.NONCONVEX
+    assert result.lower_bound == -np.inf
+
+
+def test_a_function_need_be_convex_only_where_the_equalities_hold():
+    floor = ForAll(UNIT, lambda x, t: 4 * t * (1 - t) - x[1])
+    problem = Problem(lambda x: x[0] * x[1] ** 2, [floor, Equality(lambda x: x[0] - 1)])
+    result = sip.solve(problem, np.array([1.0, 3.0]), compile=False)
+    assert result.success, result.message
+    assert float(result.fun) == pytest.approx(1, abs=1e-8)
+
+
 @pytest.mark.parametrize("size", [1e-3, 1.0, 1e3])
 @pytest.mark.parametrize("start", [0.0, 30.0])
 def test_rounding_along_a_flat_valley_is_no_bend(size, start):

@@ -76,6 +76,11 @@ class Reason(enum.IntEnum):
 OBJECTIVE = -1
 """Stands for the objective where a constraint's position is expected."""
 
+_IF_NOT_CONVEX = (
+    "Check its sign. If it is convex only in part, as 1 / x is, keep x there with bounds. "
+    'Otherwise use method="local" for a local solution.'
+)
+
 _MESSAGES = {
     Reason.SOLVED: "Solved: the point is feasible and within tol of the lower bound.",
     Reason.SOLVED_WITHOUT_INTERIOR: (
@@ -95,12 +100,10 @@ _MESSAGES = {
         "constraint, and check the objective's sign."
     ),
     Reason.NEGATIVE_CURVATURE: (
-        "Not convex: {who} has negative curvature in x{at}. Check its sign, or use "
-        'method="local" for a local solution.'
+        "Not convex: {who} has negative curvature in x{at}. " + _IF_NOT_CONVEX
     ),
     Reason.CUT_ABOVE_FUNCTION: (
-        "Not convex: {who} falls below one of its tangent planes in x{at}. Check its sign, "
-        'or use method="local" for a local solution.'
+        "Not convex: {who} falls below one of its tangent planes in x{at}. " + _IF_NOT_CONVEX
     ),
     Reason.NONFINITE_VALUE: (
         "The value of {who} is NaN or infinite{at}. Check its data, keep t where it is defined, "

@@ -49,7 +49,7 @@ def _maximize_terms(family: Family, x: Array) -> tuple[Array, Array]:
 
 @staged
 def bends_on_ball(family: Family, x: Array, peaks: Peaks) -> tuple[Array, Array, Array]:
-    """Factors, spans and tracks. With slope a in t, g falls by r |a| / 2 times the angle squared."""
+    """Factors, spans and tracks. With slope a in t, g falls by r |a| angle^2 / 2."""
 
     def bend(member: Array, component: Array, t: Array) -> tuple[Array, Array, Array]:
         ball = family.member(member)[1]

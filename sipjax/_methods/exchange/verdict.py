@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -9,7 +10,7 @@ from ..._model.status import OBJECTIVE, Reason, Verdict
 from ..._model.structure import Shape
 from ..._oracle.evaluation import values_at
 from ..._run import xp
-from ..convexity import bends_down, is_below
+from ..convexity import Planes, falls_below, is_below
 from .control import ROUNDING_SHARE
 from .cuts import Site, join
 from .plan import Part, Plan
@@ -65,18 +66,24 @@ def name_cause(plan: Plan, state: State, reason: Array, site: Site, refused: Arr
 
 
 def _find_nonconvexity(task: Task, part: Part, state: State) -> tuple[Array, Array, Site]:
-    """Test every cut at the last center, and g all around it at the peaks and binding cuts."""
-    plan, flat, x, family = task.plan, task.plan.flat, state.center.x, part.family
-    pool, scaling = join(state.center.cuts, state.pool), state.scaling
-    everywhere = pool.peaks(part)
-    steps = scaling.slopes(xp.eye(x.size))
+    """Test every cut at the last center, and those of the peaks or that bind all around it.
+
+    Steps tend to end where a false cut crosses its function, so the center alone shows nothing.
+    """
+    plan, x, family, units = task.plan, state.center.x, part.family, state.scaling.units
+    pool = join(state.center.cuts, state.pool)
+    sizes = xp.vecdot(xp.abs(pool.slope), xp.abs(x) + xp.abs(pool.origin)) + xp.abs(pool.value)
+    every = Planes(pool.peaks(part), pool.at(x, units), pool.slope, sizes)
     ranks = state.proposal.duals.firmness[: len(pool)] + (np.arange(len(pool)) < plan.new_cuts)
-    ranks, rows = xp.top_k(xp.where(ranks >= 1, everywhere.values + ranks, -np.inf), part.grid.keep)
-    firmest = pool[rows].only(ranks > 0).peaks(part)
-    is_bent, hidden = bends_down(family, x, task.x0, firmest, steps, flat.lower, flat.upper)
-    values = values_at(family, x, everywhere)
-    size = xp.abs(values) + xp.vecdot(xp.abs(pool.slope), xp.abs(x) + xp.abs(pool.origin)) + hidden
-    is_above = is_below(values, pool.at(x, scaling.units), size) & (everywhere.values == 0)
+    ranks = xp.where(ranks >= 1, every.peaks.values + ranks, -np.inf)
+    ranks, rows = xp.top_k(ranks, part.grid.keep)
+    firmest = jax.tree.map(lambda field: field[rows], every)
+    firmest = firmest._replace(peaks=pool[rows].only(ranks > 0).peaks(part))
+    tangent = state.scaling.along(xp.eye(x.size))
+    is_bent, hidden = falls_below(plan.flat, family, firmest, x, task.x0, units, tangent)
+    values = values_at(family, x, every.peaks)
+    is_above = is_below(values, every.values, xp.abs(values) + sizes + hidden)
+    is_above &= every.peaks.values == 0
     row = xp.where(xp.any(is_bent), rows[xp.argmax(is_bent)], xp.argmax(is_above))
     cause = xp.where(xp.any(is_bent), Reason.NEGATIVE_CURVATURE, Reason.CUT_ABOVE_FUNCTION)
     return xp.any(is_bent) | xp.any(is_above), cause, Site(pool.tag[row], pool.point[row])

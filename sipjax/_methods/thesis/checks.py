@@ -30,7 +30,8 @@ def check_below(
     cuts = cuts.take(sampler.has_shape(cuts, Shape.PIECEWISE_AFFINE))
     true = sampler.at(cuts.sites, y)
     # The allowance covers single precision, and cancellation inside the function.
-    terms = (np.abs(cuts.slopes) + np.abs(true.slopes)) @ (np.abs(y) + 1e-3 * scales.variables)
+    terms = np.abs(cuts.slopes) @ (np.abs(y) + 1e-3 * scales.variables)
+    terms += np.abs(true.slopes) @ np.abs(y)
     size = np.abs(cuts.values) + np.abs(true.values) + terms + 1e-6 * scales.spans[cuts.terms]
     above = cuts.values > true.values + 1e-6 * size
     if above.any():
@@ -48,9 +49,10 @@ def check_curvature(
 
 
 def check_around(sampler: Sampler, reading: Reading, frame: np.ndarray, scales: Scales) -> None:
-    """A concave kink has no curvature, and shows only from some way off."""
+    """A concave kink or a plateau has no curvature, and shows only from some way off."""
     if sampler.has_shape(reading.cuts, Shape.PIECEWISE_AFFINE).any():
-        for turn in np.random.default_rng(0).normal(size=(3, frame.shape[1])):
+        to_zero = np.linalg.lstsq(frame, -reading.y)[0]
+        for turn in [*np.random.default_rng(0).normal(size=(3, frame.shape[1])), to_zero]:
             _check_line(sampler, reading, frame @ turn, scales, Reason.CUT_ABOVE_FUNCTION)
 
 
