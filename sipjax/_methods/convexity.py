@@ -99,7 +99,7 @@ def _shells(
     back = start + np.geomspace(_AROUND_ANSWER[0], 0.5, 2 * count)[:, None] * (x - start)
     behind = [
         around(center, _AROUND_OTHERS, (1 + xp.abs(center)) * directions(len(_AROUND_OTHERS)))
-        for center in (start, np.zeros(x.size))
+        for center in (start, xp.zeros(x.size))
     ]
     return xp.concatenate([around(x, _AROUND_ANSWER, steps), back[None], *behind])
 
