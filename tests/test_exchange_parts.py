@@ -23,7 +23,7 @@ from sipjax._model.lifting import lift, lift_point
 from sipjax._oracle import line
 from sipjax._qp.active_set import solve_active_set
 from sipjax._qp.interface import LARGE, QP
-from sipjax._run import products
+from sipjax._run import products, running
 
 pytestmark = pytest.mark.usefixtures("at_once")
 
@@ -522,3 +522,12 @@ def test_a_large_problem_takes_the_same_steps_when_it_is_traced():
     found = traced(solve)(np.zeros(LARGE + 5))
     assert found[0]
     assert list(map(float, found)) == pytest.approx(list(map(float, solve(np.zeros(LARGE + 5)))))
+
+
+def test_rounding_beside_a_diagonal_of_zero_is_no_curvature():
+    """The modulus of a complex number that stays real has such a Hessian."""
+    noise = np.array([[0, 1e-17, 0], [1e-17, -1e-16, 2e-17], [0, 2e-17, 0]])
+    with running(False):
+        convex = model.convex_part(noise, Scaling(np.ones(3), np.zeros(1)))
+    assert np.abs(convex).max() < 1e-15
+    assert np.linalg.eigvalsh(convex).min() > -1e-30

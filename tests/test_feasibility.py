@@ -100,6 +100,13 @@ def test_the_point_returned_has_the_least_violation():
     assert result.history.max_violation[-1] == pytest.approx(BEST_ERROR / 2, abs=1e-8)
 
 
+def test_a_point_outside_the_domain_of_the_objective_does_not_replace_the_best():
+    negative = sip.ForAll(sip.Interval(0, 1), lambda x, t: x + t + 1e3)
+    result = as_if_stalled(sip.Problem(lambda x: -jnp.log(x), [negative]), 2.0)
+    assert result.x == 2.0 and result.fun == pytest.approx(-np.log(2))
+    assert not result.success
+
+
 def test_a_feasible_problem_goes_on_from_the_point_that_was_found():
     hump = sip.ForAll(sip.Interval(0, 1), lambda x, t: t * (1 - t) - x["level"])
     result = as_if_stalled(sip.Problem(lambda x: x["level"], [hump]), {"level": 0.0})

@@ -57,6 +57,8 @@ def after_phase_one(
             return result
         again = solve_from(x, _steps_left(result))
     whole = _followed_by(result, again)
+    if np.isnan(again.fun):  # Phase I does not see the objective, and may leave its domain.
+        return whole
     return dataclasses.replace(again, history=whole.history, stats=whole.stats)
 
 

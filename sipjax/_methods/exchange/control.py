@@ -43,6 +43,9 @@ FREEDOM = 1e6
 _GOOD, _WIDEN, _NARROW = 0.3, 10.0, 0.25
 """The share of the predicted reduction that widens the trust region, and the factors for it."""
 
+_WAY_BACK = 100.0
+"""In distances to the farthest cut: how far it may be to a point that meets them all."""
+
 _REMOTE = 10.0
 """A null step's cut says little of the center if it misses it by this many predicted reductions."""
 
@@ -131,6 +134,15 @@ def penalty(forecast: Forecast, rate: Array, violation: Array) -> Array:
     """Twice the least that is exact and makes the step a descent (Nocedal and Wright, 18.3)."""
     rise = xp.where(violation > 0, (forecast.change + forecast.curving) / violation, 0.0)
     return xp.maximum(2 * xp.maximum(forecast.force * rate, rise), rate)
+
+
+def resistance(control: Control, violation: Array) -> Array:
+    """The curvature by which the trust region enters a QP, as in Levenberg and Marquardt's method.
+
+    It must not resist the way back to the constraints, which every QP goes in full. That would raise
+    the multipliers, with them the penalty and the expected reduction, and so itself.
+    """
+    return control.expected / xp.maximum(control.radius, _WAY_BACK * violation) ** 2
 
 
 def next_radius(outcome: Outcome, length: Array, cut_error: Array, is_aimless: Array) -> Array:

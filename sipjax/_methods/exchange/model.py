@@ -13,7 +13,7 @@ from ..._oracle.curvature import Bends, rises_along
 from ..._oracle.evaluation import hessian
 from ..._qp.interface import HUGE
 from ..._run import xp
-from .control import Control, price
+from .control import Control, price, resistance
 from .cuts import ROUNDING
 from .plan import Part, Plan
 from .rows import KeptRows, Rows, make_rows, update_rows
@@ -126,7 +126,15 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         share = is_adrift * _FORESIGHT * xp.minimum(control.expected, state.rate)
         least = xp.where(room > 0, share / room, 0.0)
         peaks = [center.cuts[part.slots].peaks(part) for part in plan.parts]
-        in_x = curvature_in_x(plan, center.x, peaks, xp.maximum(weights, least), scaling)
+        whole = lagrangian_hessian(plan, center.x, peaks, xp.maximum(weights, least))
+        in_x = convex_part(whole, scaling)
+        if plan.flat.equalities:
+            # Of the steps onto the equalities, the least curved adds no term to the QP's slope.
+            matrix = _raised(xp.plus_diagonal(in_x, resistance(control, violation)))
+            z = -scaling.along(xp.solve(matrix, scaling.slopes(whole @ restoration)))
+            z = xp.where(z @ z < HUGE, z, 0.0)
+            restoration = restoration + scaling.units * z
+            rows = rows._replace(values=rows.values + rows.changes(z))
     if plan.is_linear and not plan.is_haar:
         room = (xp.abs(rows.values) + (distance + control.margin) * rows.norms)[: plan.new_cuts]
         # If a bound fell short, this curvature may be what holds the center back.
@@ -150,12 +158,8 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
     return model, kept
 
 
-def curvature_in_x(
-    plan: Plan, x: Array, peaks: Sequence[Peaks], weights: Array, scaling: Scaling
-) -> Array:
-    """The Hessian of the Lagrangian in z with the peaks held still, less any negative part."""
-    if not plan.is_curved:
-        return xp.zeros((x.size, x.size))
+def lagrangian_hessian(plan: Plan, x: Array, peaks: Sequence[Peaks], weights: Array) -> Array:
+    """In x, with the peaks held still. Some part must be curved."""
 
     def of_part(part: Part, points: Peaks) -> Array:
         own = xp.ones(1) if part.first_tag == plan.objective_tag else weights[part.slots]
@@ -165,17 +169,22 @@ def curvature_in_x(
         return xp.where(matrix**2 < HUGE, matrix, 0.0)
 
     curved = [of_part(*pair) for pair in zip(plan.parts, peaks, strict=True) if pair[0].is_curved]
-    total = functools.reduce(operator.add, curved)
-    total = scaling.slopes(scaling.slopes(total).T)
-    lengths = xp.sqrt(xp.abs(xp.diag(total))) + 1 / HUGE
-    scaled, size = total / lengths / lengths[:, None], len(lengths)
+    return functools.reduce(operator.add, curved)
 
-    def convex_part() -> Array:
+
+def convex_part(matrix: Array, scaling: Scaling) -> Array:
+    """A Hessian in x as one in z, less any negative part."""
+    total = scaling.slopes(scaling.slopes(matrix).T)
+    lengths = xp.sqrt(xp.abs(xp.diag(total))) + 1 / HUGE
+    # No entry of a convex one exceeds 1. Beside a diagonal of 0, rounding would be blown up.
+    scaled, size = xp.clip(total / lengths / lengths[:, None], -1.0, 1.0), len(lengths)
+
+    def clipped() -> Array:
         values, vectors = xp.eigh(scaled)
         return (vectors * xp.maximum(values, 0.0)) @ vectors.T
 
     is_convex = xp.isfinite(xp.cholesky(scaled + size * ROUNDING * np.eye(size))[-1, -1])
-    return xp.update_if(~is_convex, convex_part, scaled) * lengths * lengths[:, None]
+    return xp.update_if(~is_convex, clipped, scaled) * lengths * lengths[:, None]
 
 
 def roots_of_peaks(bends: Sequence[Bends], weights: Sequence[Array], scaling: Scaling) -> Array:

@@ -17,7 +17,7 @@ from ..._qp.interface import LARGE, QP
 from ..._run import xp
 from .control import FORESEEN, NEAR, Control
 from .cuts import lengths_of, nearest_peaks
-from .model import Curvature, Model, curvature_in_x, roots_of_peaks
+from .model import Curvature, Model, convex_part, lagrangian_hessian, roots_of_peaks
 from .newton import solve_newton
 from .plan import Part, Plan
 from .pool import BINDING, Duals
@@ -197,10 +197,10 @@ def _curvature(
     if any(part.has_curved_cuts for part in plan.parts):
         nearest, apart = nearest_peaks(state.pool, state.center.cuts)
         weights = weights + xp.scatter(len(weights), nearest, xp.where(apart < np.inf, older, 0.0))
-    return Curvature(
-        curvature_in_x(plan, x, peaks, weights, model.scaling),
-        roots_of_peaks([top.bends for top in tops], shares, model.scaling),
-    )
+    in_x = model.in_x
+    if plan.is_curved:
+        in_x = convex_part(lagrangian_hessian(plan, x, peaks, weights), model.scaling)
+    return Curvature(in_x, roots_of_peaks([top.bends for top in tops], shares, model.scaling))
 
 
 def _followed(

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._qp.interface import HUGE, QP, QPSolution
 from ..._run import xp
-from .control import MAX_FORCE, MAX_MARGIN, NOISE_MARGIN, Control, Forecast
+from .control import MAX_FORCE, MAX_MARGIN, NOISE_MARGIN, Control, Forecast, resistance
 from .cuts import EPS
 from .model import Curvature, Model
 from .newton import solve_qp
@@ -107,8 +107,7 @@ def _guess(plan: Plan, model: Model, posed: Posed, last: Proposal) -> tuple[Dual
 
 
 def pose_curvature(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Curvature:
-    # The trust region enters as in Levenberg and Marquardt's method.
-    dense = xp.plus_diagonal(curvature.dense, control.expected / control.radius**2) / model.rate
+    dense = xp.plus_diagonal(curvature.dense, resistance(control, model.violation)) / model.rate
     roots = curvature.roots * xp.rsqrt(model.rate)
     if model.scaling.tangent is not None:
         dense = dense + (np.eye(plan.flat.size) - model.scaling.tangent)
