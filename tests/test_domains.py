@@ -1,4 +1,4 @@
-"""Functions that are NaN outside a domain which no bound states, from starts that are infeasible."""
+"""Functions that are NaN outside a domain which no bound states, from infeasible starts."""
 
 import jax.numpy as jnp
 import numpy as np

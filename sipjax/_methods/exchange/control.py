@@ -139,8 +139,8 @@ def penalty(forecast: Forecast, rate: Array, violation: Array) -> Array:
 def resistance(control: Control, violation: Array) -> Array:
     """The curvature by which the trust region enters a QP, as in Levenberg and Marquardt's method.
 
-    It must not resist the way back to the constraints, which every QP goes in full. That would raise
-    the multipliers, with them the penalty and the expected reduction, and so itself.
+    It must not resist the way back to the constraints, which every QP goes in full. That would
+    raise the multipliers, with them the penalty and the expected reduction, and so itself.
     """
     return control.expected / xp.maximum(control.radius, _WAY_BACK * violation) ** 2
 
