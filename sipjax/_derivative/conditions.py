@@ -1,5 +1,6 @@
 """The Lagrangian of the constraints that bind, whose gradient is the optimality system."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,15 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._methods.solution import Solution
+from .._methods.solution import Pieces, Solution
 from .._model.flat import NO_INDEX, Family, Flat
 from .._model.status import OBJECTIVE
 from .._model.structure import Shape
 from .._run import is_traced
 from .peak import Motion, Piece, find_motion, height, moves
+from .tip import Held, around_tips
 
 _BRANCH_DISTANCE = 1e-5
 """How far toward a cut's origin a curved function is evaluated, relative to the natural length."""
+
+_LEAST_PULL = 1e-6
+"""Rows that pull less along some direction would magnify the error in x into their multipliers."""
 
 
 class Unknowns(NamedTuple):
@@ -27,51 +32,89 @@ class Unknowns(NamedTuple):
 
 
 class ActiveSet(NamedTuple):
-    """`binds` has an entry for each piece, then each equality row, then each bounded variable."""
+    """`binds` has an entry for each piece, then each equality row, then each bounded variable.
 
-    pieces: tuple[Piece, ...]
+    The columns of `basis` are well-scaled steps in x.
+    """
+
+    pieces: tuple[Held, ...]
     motions: tuple[Motion | None, ...]
     at_upper: Array
     binds: Array
+    basis: Array
 
 
 def find_active_set(flat: Flat, solution: Solution) -> tuple[ActiveSet, Unknowns]:
-    pieces, motions, multipliers = [], [], []
-    x = solution.x
-    for family, (touches, origins) in zip(_families(flat, solution), solution.pieces, strict=True):
-        weights, rows = lax.top_k(touches.multipliers, min(len(origins), 2 * x.size + 4))
-        # Padding repeats the heaviest piece, where g is known to be well behaved.
-        rows = jnp.where(weights > 0, rows, rows[0])
-        offsets = origins[rows] - x
-        if family.program.shape == Shape.CURVED:
-            lengths = jnp.linalg.norm(offsets @ solution.whitening.T, axis=1, keepdims=True)
-            offsets *= jnp.minimum(1.0, _BRANCH_DISTANCE * solution.scale / lengths)
-        piece = Piece(touches.member[rows], touches.component[rows], touches.points[rows], offsets)
-        motion = None
-        if moves(family):
-            motion = jax.vmap(lambda piece, family=family: find_motion(family, x, piece))(piece)
-        pieces.append(piece)
-        motions.append(motion)
-        multipliers.append(weights)
+    x, families = solution.x, _families(flat, solution)
+    held = [_hold(flat, *pair, solution) for pair in zip(families, solution.pieces, strict=True)]
+    motions = tuple(
+        jax.vmap(functools.partial(find_motion, family, x))(own.piece) if moves(family) else None
+        for family, own in zip(families, held, strict=True)
+    )
     bounded = _bounded(flat)
     on_bounds = solution.bound_multipliers[bounded]
-    binds = [weights > 0 for weights in multipliers]
+    binds = [own.weights > 0 for own in held]
     binds += [jnp.ones(len(solution.equality_multipliers), bool)]
     binds += [(on_bounds != 0) | (flat.lower[bounded] == flat.upper[bounded])]
-    active = ActiveSet(tuple(pieces), tuple(motions), on_bounds > 0, jnp.concatenate(binds))
-    stacked = jnp.concatenate([*multipliers, solution.equality_multipliers, on_bounds])
-    return active, Unknowns(x, jnp.zeros(()), stacked)
+    # A tip's huge curvature hides all other from the whitening.
+    has_tip = jnp.any(jnp.array([own.has_tip for own in held], bool))
+    basis = jnp.where(has_tip, jnp.diag(solution.units), _basis(solution.whitening))
+    active = ActiveSet(tuple(held), motions, on_bounds > 0, jnp.concatenate(binds), basis)
+    multipliers = [*(own.weights for own in held), solution.equality_multipliers, on_bounds]
+    unknowns = Unknowns(x, jnp.zeros(()), jnp.concatenate(multipliers))
+    return active, _balanced(flat, active, solution.units, unknowns)
+
+
+def _hold(flat: Flat, family: Family, cuts: Pieces, solution: Solution) -> Held:
+    (touches, origins), x = cuts, solution.x
+    weights, rows = lax.top_k(touches.multipliers, min(len(origins), 2 * x.size + 4))
+    # Padding repeats the pieces that bind, where g is known to be well behaved.
+    rows = rows[np.arange(len(rows)) % jnp.maximum(jnp.sum(weights > 0), 1)]
+    offsets = origins[rows] - x
+    piece = Piece(touches.member[rows], touches.component[rows], touches.points[rows], offsets)
+    if family.program.shape != Shape.CURVED:
+        return Held(piece, weights)
+    lengths = jnp.linalg.norm(offsets @ solution.whitening.T, axis=1, keepdims=True)
+    offsets *= jnp.minimum(1.0, _BRANCH_DISTANCE * solution.scale / lengths)
+    piece = piece._replace(offset=offsets)
+    return around_tips(flat, family, x, piece, weights, _BRANCH_DISTANCE * solution.units)
+
+
+def _basis(whitening: Array) -> Array:
+    lengths = jnp.linalg.norm(whitening, axis=0)
+    left, singular, right = jnp.linalg.svd(whitening / lengths, full_matrices=False)
+    return (right.T / singular) @ left.T / lengths[:, None]
+
+
+def _balanced(flat: Flat, active: ActiveSet, units: Array, old: Unknowns) -> Unknowns:
+    """With the least change in the multipliers that makes the pieces' slopes cancel.
+
+    The method's own leave the slope that curvature took up, which at a tip is as large as any.
+    """
+
+    def rows(z: Array) -> Array:
+        x, level = old.x + units * z[:-1], old.level + z[-1]
+        return jnp.append(constraints(flat, active, x, level), _objective(flat, active, x, level))
+
+    slopes = jax.jacfwd(rows)(jnp.zeros(len(units) + 1))
+    left = jnp.append(old.multipliers, 1.0) @ slopes
+    norms = jnp.linalg.norm(slopes[:-1], axis=1)
+    scales = jnp.where(norms > 0, 1 / norms, 0.0)
+    change = left @ jnp.linalg.pinv(scales[:, None] * slopes[:-1], rtol=_LEAST_PULL)
+    return old._replace(multipliers=old.multipliers - scales * change)
 
 
 def constraints(flat: Flat, active: ActiveSet, x: Array, level: Array) -> Array:
     """The rows that stay at their value as the data changes; 0 for those that do not bind."""
-    rows, start = [], 0
-    for family, piece, motion in zip(_families(flat, active), *active[:2], strict=True):
+    rows: list[Array] = []
+    start = 0
+    for family, held, motion in zip(_families(flat, active), *active[:2], strict=True):
         # An idle family may sit where its derivatives are infinite, and must not pass them on.
         in_use = active.binds[start]
         family, at = _frozen_unless(in_use, (family, x))
-        heights = jax.vmap(lambda p, m, f=family, at=at: height(f, at, p, m))(piece, motion)
-        rows.append(heights - level if family.owners == (OBJECTIVE,) else heights)
+        heights = jax.vmap(lambda p, m, f=family, at=at: height(f, at, p, m))(held.piece, motion)
+        heights = heights if held.mixing is None else held.mixing @ heights
+        rows.append(heights if len(rows) < len(flat.families) else heights - level)
         start += len(heights)
     bounded = _bounded(flat)
     limits = jnp.where(active.at_upper, flat.upper[bounded], flat.lower[bounded])
@@ -81,8 +124,11 @@ def constraints(flat: Flat, active: ActiveSet, x: Array, level: Array) -> Array:
 
 def lagrangian(flat: Flat, active: ActiveSet, unknowns: Unknowns) -> Array:
     x, level, multipliers = unknowns
-    objective = level if len(active.pieces) > len(flat.families) else flat.fun(x)
-    return objective + multipliers @ constraints(flat, active, x, level)
+    return _objective(flat, active, x, level) + multipliers @ constraints(flat, active, x, level)
+
+
+def _objective(flat: Flat, active: ActiveSet, x: Array, level: Array) -> Array:
+    return level if len(active.pieces) > len(flat.families) else flat.fun(x)
 
 
 def _families(flat: Flat, holder: Solution | ActiveSet) -> list[Family]:

@@ -59,7 +59,7 @@ def _minimizer(flat: Flat, answer: Answer, x: Array) -> Array:
 def _minimizer_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     flat, answer, _ = primals
     active, unknowns, poison = _linearization(flat, answer)
-    change = _response(flat, _times(poison, tangents[0]), active, unknowns, answer.solution)
+    change = _response(flat, _times(poison, tangents[0]), active, unknowns)
     return _minimizer(*primals), poison * change.x
 
 
@@ -89,29 +89,27 @@ def _linearization(flat: Flat, answer: Answer) -> tuple[ActiveSet, Unknowns, Arr
     The last entry is 1, or NaN if the solve failed.
     """
     active, unknowns = answer.active or find_active_set(lax.stop_gradient(flat), answer.solution)
-    unknowns = _root(flat, (active, answer.solution), unknowns)
+    unknowns = _root(flat, active, unknowns)
     return active, unknowns, jnp.where(answer.success, 1.0, jnp.nan)
 
 
 @eqx.filter_custom_jvp
-def _root(flat: Flat, known: tuple[ActiveSet, Solution], unknowns: Unknowns) -> Unknowns:
+def _root(flat: Flat, active: ActiveSet, unknowns: Unknowns) -> Unknowns:
     return unknowns
 
 
 @_root.def_jvp
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Unknowns, Unknowns]:
-    flat, (active, solution), _ = primals
+    flat, active, _ = primals
     unknowns = _root(*primals)
-    return unknowns, _response(flat, tangents[0], active, unknowns, solution)
+    return unknowns, _response(flat, tangents[0], active, unknowns)
 
 
 def _conditions(flat: Flat, active: ActiveSet, unknowns: Unknowns) -> Unknowns:
     return jax.grad(lagrangian, 2)(flat, active, unknowns)
 
 
-def _response(
-    flat: Flat, change: Flat, active: ActiveSet, unknowns: Unknowns, solution: Solution
-) -> Unknowns:
+def _response(flat: Flat, change: Flat, active: ActiveSet, unknowns: Unknowns) -> Unknowns:
     """The change in the unknowns that keeps the optimality conditions as the data changes."""
     _, push = eqx.filter_jvp(lambda f: _conditions(f, active, unknowns), (flat,), (change,))
     push = jax.tree.map(
@@ -121,7 +119,7 @@ def _response(
         is_leaf=lambda p: p is None,
     )
     _, apply = jax.linearize(lambda u: _conditions(flat, active, u), unknowns)
-    solve = _least_squares_solver(apply, unknowns, solution.whitening)
+    solve = _least_squares_solver(apply, unknowns, active.basis)
     # JAX transposes a linear solve only if its whole right side varies, so that is one vector.
     right, unravel = ravel_pytree(push)
     return unravel(
@@ -135,16 +133,13 @@ def _response(
 
 
 def _least_squares_solver(
-    apply: Callable[[Unknowns], Unknowns], like: Unknowns, whitening: Array
+    apply: Callable[[Unknowns], Unknowns], like: Unknowns, basis: Array
 ) -> Callable[[Unknowns], Unknowns]:
     """Solve [[H, J^T], [J, 0]] by the null-space method, with the smallest answer if singular.
 
     Rank is decided in the method's own well-scaled coordinates, which merges repeated rows.
     """
     size = like.x.size
-    lengths = jnp.linalg.norm(whitening, axis=0)
-    left, singular, right = jnp.linalg.svd(whitening / lengths, full_matrices=False)
-    basis = (right.T / singular) @ left.T / lengths[:, None]
     basis = jnp.pad(basis, (0, 1)) + np.diag(np.arange(size + 1) == size)
     zeros = jnp.zeros_like(like.multipliers)
     columns = lax.stop_gradient(

@@ -21,7 +21,8 @@ class Solution(NamedTuple):
     """What the derivatives need. `x` is the answer after one more Newton step.
 
     `pieces` has an entry for each family, and one more if the objective is not affine. A bound's
-    multiplier is positive for an upper bound. `whitening @ dx` is well scaled.
+    multiplier is positive for an upper bound. `whitening @ dx` is well scaled, and `units` has
+    the size of a large step in each variable.
     """
 
     x: Array
@@ -30,3 +31,4 @@ class Solution(NamedTuple):
     equality_multipliers: Array
     whitening: Any
     scale: Array
+    units: Any

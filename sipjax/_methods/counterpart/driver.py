@@ -188,4 +188,5 @@ def _solution(
         equality_multipliers=last.on_equalities * model.objective_scale / model.equality_scales,
         whitening=xp.diag(1 / model.units),
         scale=xp.ones(()),
+        units=model.units,
     )

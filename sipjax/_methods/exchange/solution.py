@@ -59,6 +59,7 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
         equality_multipliers=on_equalities,
         whitening=None,
         scale=xp.ones(()),
+        units=scaling.units,
     )
     return solution, touches
 

@@ -68,15 +68,15 @@ def read_solution(
         on_bounds,
         on_equalities,
         _whitening(work, reading, active, scales),
+        scales.variables[:-1],
     )
 
 
 def no_solution(sampler: Sampler, space: Space, reading: Reading) -> Solution:
     """Arrays of the right shapes for a failed run, whose derivatives are NaN."""
     idle, size = _Active(reading.y, reading.cuts.take(slice(0)), np.zeros(0)), sampler.size
-    return _solution(
-        sampler, reading, idle, np.zeros(size), np.zeros(len(space.matrix)), np.eye(size)
-    )
+    multipliers = np.zeros(size), np.zeros(len(space.matrix))
+    return _solution(sampler, reading, idle, *multipliers, np.eye(size), np.ones(size))
 
 
 def _solution(
@@ -86,12 +86,13 @@ def _solution(
     on_bounds: Any,
     on_equalities: Any,
     whitening: Any,
+    units: Any,
 ) -> Solution:
     count = len(sampler.families) - (sampler.flat.objective.program.shape <= Shape.AFFINE)
     pieces = tuple(_pieces(sampler, index, active, reading) for index in range(count))
     # With a finite scale the rules would move each origin toward x, and perhaps to another branch.
     x, scale = cast(Any, (active.y[:-1], np.array(np.inf)))
-    return Solution(x, pieces, on_bounds, on_equalities, whitening, scale)
+    return Solution(x, pieces, on_bounds, on_equalities, whitening, scale, units)
 
 
 def _newton_step(
