@@ -23,16 +23,16 @@ CONES = {
 }
 
 
-def assert_derivatives(problem, start, exact, atol=1e-4):
+def assert_derivatives(problem, start, exact, atol=1e-4, method="exchange"):
     """`exact(p)` gives the first entries of x, and the optimum."""
     x, fun = exact(0.0)
 
     def solved(p):
-        result = sip.solve(problem, start, args=(p,), compile=False)
+        result = sip.solve(problem, start, args=(p,), method=method, compile=False)
         return result.x[: len(x)], result.fun
 
     found, changes = jax.jvp(solved, (0.0,), (1.0,))
-    assert found[1] == pytest.approx(float(fun), abs=1e-7)
+    assert found[1] == pytest.approx(float(fun), abs=1e-7 if method == "exchange" else 1e-4)
     for change, expected in zip(changes, jax.jvp(exact, (0.0,), (1.0,))[1], strict=True):
         np.testing.assert_allclose(change, expected, atol=atol)
 
@@ -81,6 +81,25 @@ def test_a_repeated_eigenvalue_is_followed_along_a_curved_axis():
         return best[[0, 0, 0, 1, 1, 2], [0, 1, 2, 1, 2, 2]], jnp.sum((best - target) ** 2) / 2 + top
 
     assert_derivatives(sip.Problem(objective, [SLACK]), np.zeros(6), exact, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["exchange", "barrier"])
+def test_a_group_lasso_keeps_a_small_group_at_its_tip(method):
+    def objective(x, p):
+        return jnp.sum((x - centers(p).ravel()) ** 2) / 2 + jnp.sum(lengths(x.reshape(2, 2) - p))
+
+    def centers(p):
+        return np.array([[2.0, -1.0], [0.2, 0.1]]) + p * MATRIX[:2, :2]
+
+    def lengths(groups):
+        return jnp.linalg.norm(groups, axis=1, keepdims=True)
+
+    def exact(p):
+        large = centers(p)[:1] - p
+        x = p + jnp.append(large * (1 - 1 / lengths(large)), np.zeros(2))
+        return x, jnp.sum((x - centers(p).ravel()) ** 2) / 2 + lengths(large).sum() - 1
+
+    assert_derivatives(sip.Problem(objective, [SLACK]), np.zeros(4), exact, 1e-3, method)
 
 
 @pytest.mark.parametrize("start", [0.0, 1.0])

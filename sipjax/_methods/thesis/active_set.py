@@ -68,7 +68,8 @@ def read_solution(
         on_bounds,
         on_equalities,
         _whitening(work, reading, active, scales),
-        scales.variables[:-1],
+        # A variable whose slope vanishes has a scale far beyond its size.
+        np.minimum(scales.variables, 1 + np.abs(active.y))[:-1],
     )
 
 
