@@ -57,12 +57,14 @@ def find_active_set(flat: Flat, solution: Solution) -> tuple[ActiveSet, Unknowns
     binds += [jnp.ones(len(solution.equality_multipliers), bool)]
     binds += [(on_bounds != 0) | (flat.lower[bounded] == flat.upper[bounded])]
     # A tip's huge curvature hides all other from the whitening.
-    has_tip = jnp.any(jnp.array([own.has_tip for own in held], bool))
-    basis = jnp.where(has_tip, jnp.diag(solution.units), _basis(solution.whitening))
+    units = functools.reduce(jnp.minimum, (own.units for own in held), jnp.full(x.size, np.inf))
+    has_tip = jnp.any(units < np.inf)
+    units = jnp.where(has_tip, units, 1 / jnp.linalg.norm(solution.whitening, axis=0))
+    basis = jnp.where(has_tip, jnp.diag(units), _basis(solution.whitening))
     active = ActiveSet(tuple(held), motions, on_bounds > 0, jnp.concatenate(binds), basis)
     multipliers = [*(own.weights for own in held), solution.equality_multipliers, on_bounds]
     unknowns = Unknowns(x, jnp.zeros(()), jnp.concatenate(multipliers))
-    return active, _balanced(flat, active, solution.units, unknowns)
+    return active, _balanced(flat, active, units, unknowns)
 
 
 def _hold(flat: Flat, family: Family, cuts: Pieces, solution: Solution) -> Held:
@@ -76,8 +78,7 @@ def _hold(flat: Flat, family: Family, cuts: Pieces, solution: Solution) -> Held:
         return Held(piece, weights)
     lengths = jnp.linalg.norm(offsets @ solution.whitening.T, axis=1, keepdims=True)
     offsets *= jnp.minimum(1.0, _BRANCH_DISTANCE * solution.scale / lengths)
-    piece = piece._replace(offset=offsets)
-    return around_tips(flat, family, x, piece, weights, _BRANCH_DISTANCE * solution.units)
+    return around_tips(flat, family, solution, piece._replace(offset=offsets), weights)
 
 
 def _basis(whitening: Array) -> Array:

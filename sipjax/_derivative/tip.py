@@ -12,61 +12,73 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._methods.solution import Solution
 from .._model.flat import Family, Flat
-from .._oracle.evaluation import value_at
+from .._oracle.evaluation import Peaks, peak_values, value_at
 from .peak import Piece
+
+_RADIUS, _ASIDE = 1e-5, 1e-7
+"""The distance of the samples, in units. The curvature at x is taken the second share of that
+away, since autodiff may find none at the very tip."""
 
 _CONE = 1e-2, 10.0
 """Around a tip, curvature turns the slope about as much as the pieces differ. Beside an edge it
 does far less, and where g is smooth the pieces agree."""
 
-_AT_TIP = 0.1
-"""If the method's own pieces differ by less than this share of that, x is only near the tip."""
+_AT_TIP = 10.0
+"""In gaps. If x is higher above the tip, the method has told them apart, and g is smooth at x."""
 
 _FAINTEST = 1e-3
-"""Pieces that differ by less than this share of it do so because the cone's axis is curved."""
+"""Pieces that differ by less than this share of the most do so because the cone's axis curves."""
+
+_PASSES, _MOST_FACTOR = 6, 1e3
+"""Of the search for units. Each leaves a third of their logarithm's error, within this factor."""
 
 
 class Held(NamedTuple):
-    """One family's pieces and their multipliers.
+    """One family's pieces and their multipliers. The `units` of x are finite if it has a tip.
 
-    `mixing` takes out of their heights what would hold x along a cone's axis.
+    `mixing` takes out of the pieces' heights what would hold x along a cone's axis.
     """
 
     piece: Piece
     weights: Array
-    has_tip: Array | bool = False
+    units: Array | float = np.inf
     mixing: Array | None = None
 
 
 def around_tips(
-    flat: Flat, family: Family, x: Array, piece: Piece, weights: Array, steps: Array
+    flat: Flat, family: Family, solution: Solution, piece: Piece, weights: Array
 ) -> Held:
-    """`steps` are a sample's distance along each variable.
-
-    The weights at a tip keep only their sum.
-    """
-    count = len(weights)
+    """With new pieces for each contact at a tip. Their weights keep only their sum."""
+    x, count = solution.x, len(weights)
+    units = _units(flat, family, solution, Peaks(*piece[:3], weights))
     drawn = np.random.default_rng(0).normal(size=(2, count, x.size))
-    offsets, across = drawn / np.linalg.norm(drawn, axis=2, keepdims=True) * steps
+    offsets, across = drawn / np.linalg.norm(drawn, axis=2, keepdims=True) * _RADIUS * units
     offsets = jnp.where((x + offsets < flat.lower) | (x + offsets > flat.upper), -offsets, offsets)
     offsets = jnp.clip(offsets, flat.lower - x, flat.upper - x)
 
     def slope_and_turn(member: Array, component: Array, t: Array, at: Array, way: Array) -> Array:
         slope = jax.grad(lambda x: value_at(family, x, member, component, t))
-        return jnp.stack(jax.jvp(slope, (x + at,), (way,))) * steps
+        return jnp.stack(jax.jvp(slope, (x + at,), (way,))) * _RADIUS * units
 
-    (own, _), (sampled, back), (_, turns) = jax.vmap(
+    ats, ways = (
+        jnp.stack([offsets, offsets, _ASIDE * offsets]),
+        jnp.stack([offsets, across, across]),
+    )
+    (sampled, back), (_, turns), (_, turns_at_x) = jax.vmap(
         jax.vmap(slope_and_turn, out_axes=1), (None, None, None, 0, 0)
-    )(*piece[:3], jnp.stack([piece.offset, offsets, offsets]), jnp.stack([across, offsets, across]))
+    )(*piece[:3], ats, ways)
 
     places = jnp.column_stack([piece.member, piece.component, piece.point.reshape(count, -1)])
     is_same = jnp.all(places[:, None] == places, axis=2)
-    mean, weighted = (w / jnp.sum(w, axis=1, keepdims=True) for w in (is_same, is_same * weights))
+    mean = is_same / jnp.sum(is_same, axis=1, keepdims=True)
     apart = (np.eye(count) - mean) @ (sampled - back)
     spread, turn = _size(mean, apart), _size(mean, turns)
+    # A cone's curvature is its slope squared over its height.
+    height = (is_same @ weights) * spread**2 / _size(mean, turns_at_x)
     is_at_tip = (turn > _CONE[0] * spread) & (turn < _CONE[1] * spread)
-    is_at_tip &= _size(weighted, own - weighted @ own) > _AT_TIP * spread
+    is_at_tip &= (height < _AT_TIP * solution.gap) & (is_same @ weights > 0)
 
     def mixing() -> Array:
         shares = jnp.where(is_at_tip[:, None], apart / spread[:, None], 0.0)
@@ -77,9 +89,29 @@ def around_tips(
     return Held(
         piece._replace(offset=jnp.where(is_at_tip[:, None], offsets, piece.offset)),
         jnp.where(is_at_tip, mean @ weights, weights),
-        jnp.any(is_at_tip),
+        jnp.where(jnp.any(is_at_tip), units, np.inf),
         lax.cond(jnp.any(is_at_tip), mixing, lambda: jnp.eye(count)),
     )
+
+
+def _units(flat: Flat, family: Family, solution: Solution, weighted: Peaks) -> Array:
+    """For each variable, the step that changes the weighted functions by the objective's size.
+
+    A method's own units come from its cuts, which near a tip show nothing of the axis.
+    """
+    x, first = solution.x, 1 + jnp.abs(solution.x)
+
+    def improve(_: int, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        moves = jnp.concatenate([jnp.diag(old[0]), -jnp.diag(old[0]), np.zeros((1, x.size))])
+        points = jnp.clip(x + moves, flat.lower, flat.upper)
+        values = jax.vmap(lambda x: peak_values(family, x, weighted))(points)
+        change = jnp.sum((jnp.abs(values[:-1] - values[-1]) @ weighted.values).reshape(2, -1), 0)
+        # The change grows as the first or the second power of the step. NaN ends the domain.
+        factor = jnp.fmax((solution.size / change) ** (2 / 3), 1 / _MOST_FACTOR)
+        return old[0] * jnp.minimum(factor, _MOST_FACTOR), change
+
+    units, change = lax.fori_loop(0, _PASSES, improve, (first, first))
+    return jnp.where(change > solution.size / _MOST_FACTOR, units, first)
 
 
 def _size(mean: Array, rows: Array) -> Array:

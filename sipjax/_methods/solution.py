@@ -21,8 +21,8 @@ class Solution(NamedTuple):
     """What the derivatives need. `x` is the answer after one more Newton step.
 
     `pieces` has an entry for each family, and one more if the objective is not affine. A bound's
-    multiplier is positive for an upper bound. `whitening @ dx` is well scaled, and `units` has
-    the size of a large step in each variable.
+    multiplier is positive for an upper bound. `whitening @ dx` is well scaled. The objective
+    has about this `size`, and was minimized to within `gap`.
     """
 
     x: Array
@@ -31,4 +31,5 @@ class Solution(NamedTuple):
     equality_multipliers: Array
     whitening: Any
     scale: Array
-    units: Any
+    size: Any
+    gap: Any

@@ -188,5 +188,6 @@ def _solution(
         equality_multipliers=last.on_equalities * model.objective_scale / model.equality_scales,
         whitening=xp.diag(1 / model.units),
         scale=xp.ones(()),
-        units=model.units,
+        size=model.objective_scale,
+        gap=xp.zeros(()),
     )

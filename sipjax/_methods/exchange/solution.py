@@ -59,7 +59,8 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
         equality_multipliers=on_equalities,
         whitening=None,
         scale=xp.ones(()),
-        units=scaling.units,
+        size=state.control.scale,
+        gap=state.control.target,
     )
     return solution, touches
 

@@ -47,7 +47,10 @@ def solve_elastic(plan: Plan, elastic: Elastic, guess: Duals, is_good: Array) ->
     floor = xp.where(elastic.scales > 0, _LEAST_SLOPE * rows.values, 0.0)
     norms = xp.maximum(rows.norms, floor)
     shortened = rows.directions * xp.where(norms > 0, rows.norms / norms, 0.0)[:, None]
-    floored = model._replace(rows=rows._replace(directions=shortened, norms=norms))
+    # This QP may leave a violation, so none widens its trust region.
+    floored = model._replace(
+        rows=rows._replace(directions=shortened, norms=norms), violation=xp.zeros(())
+    )
     posed = pose(
         plan, floored, curvature, control._replace(radius=_DAMPING_RADIUS * control.radius)
     )

@@ -68,8 +68,7 @@ def read_solution(
         on_bounds,
         on_equalities,
         _whitening(work, reading, active, scales),
-        # A variable whose slope vanishes has a scale far beyond its size.
-        np.minimum(scales.variables, 1 + np.abs(active.y))[:-1],
+        reading.fun - bound.value,
     )
 
 
@@ -77,7 +76,7 @@ def no_solution(sampler: Sampler, space: Space, reading: Reading) -> Solution:
     """Arrays of the right shapes for a failed run, whose derivatives are NaN."""
     idle, size = _Active(reading.y, reading.cuts.take(slice(0)), np.zeros(0)), sampler.size
     multipliers = np.zeros(size), np.zeros(len(space.matrix))
-    return _solution(sampler, reading, idle, *multipliers, np.eye(size), np.ones(size))
+    return _solution(sampler, reading, idle, *multipliers, np.eye(size), 0.0)
 
 
 def _solution(
@@ -87,13 +86,14 @@ def _solution(
     on_bounds: Any,
     on_equalities: Any,
     whitening: Any,
-    units: Any,
+    gap: float,
 ) -> Solution:
     count = len(sampler.families) - (sampler.flat.objective.program.shape <= Shape.AFFINE)
     pieces = tuple(_pieces(sampler, index, active, reading) for index in range(count))
     # With a finite scale the rules would move each origin toward x, and perhaps to another branch.
     x, scale = cast(Any, (active.y[:-1], np.array(np.inf)))
-    return Solution(x, pieces, on_bounds, on_equalities, whitening, scale, units)
+    sizes = np.array([max(abs(reading.fun), 1.0), gap])
+    return Solution(x, pieces, on_bounds, on_equalities, whitening, scale, *sizes)
 
 
 def _newton_step(
