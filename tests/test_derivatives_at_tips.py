@@ -23,13 +23,13 @@ CONES = {
 }
 
 
-def assert_derivatives(problem, start, exact, atol=1e-4, method="exchange"):
+def assert_derivatives(problem, start, exact, atol=1e-4, method="exchange", units=1):
     """`exact(p)` gives the first entries of x, and the optimum."""
     x, fun = exact(0.0)
 
     def solved(p):
         result = sip.solve(problem, start, args=(p,), method=method, compile=False)
-        return result.x[: len(x)], result.fun
+        return units * result.x[: len(x)], result.fun
 
     found, changes = jax.jvp(solved, (0.0,), (1.0,))
     assert found[1] == pytest.approx(float(fun), abs=1e-7 if method == "exchange" else 1e-4)
@@ -83,9 +83,12 @@ def test_a_repeated_eigenvalue_is_followed_along_a_curved_axis():
     assert_derivatives(sip.Problem(objective, [SLACK]), np.zeros(6), exact, atol=1e-3)
 
 
-@pytest.mark.parametrize("method", ["exchange", "barrier"])
-def test_a_group_lasso_keeps_a_small_group_at_its_tip(method):
+@pytest.mark.parametrize(
+    ("method", "units"), [("exchange", 1), ("exchange", [1e3, 1e-2, 1e-4, 1e4]), ("barrier", 1)]
+)
+def test_a_group_lasso_keeps_a_small_group_at_its_tip(method, units):
     def objective(x, p):
+        x = x * np.array(units)
         return jnp.sum((x - centers(p).ravel()) ** 2) / 2 + jnp.sum(lengths(x.reshape(2, 2) - p))
 
     def centers(p):
@@ -99,7 +102,8 @@ def test_a_group_lasso_keeps_a_small_group_at_its_tip(method):
         x = p + jnp.append(large * (1 - 1 / lengths(large)), np.zeros(2))
         return x, jnp.sum((x - centers(p).ravel()) ** 2) / 2 + lengths(large).sum() - 1
 
-    assert_derivatives(sip.Problem(objective, [SLACK]), np.zeros(4), exact, 1e-3, method)
+    problem = sip.Problem(objective, [SLACK])
+    assert_derivatives(problem, np.zeros(4), exact, 1e-3, method, np.array(units))
 
 
 @pytest.mark.parametrize("start", [0.0, 1.0])

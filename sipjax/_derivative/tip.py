@@ -78,7 +78,8 @@ def around_tips(
     # A cone's curvature is its slope squared over its height.
     height = (is_same @ weights) * spread**2 / _size(mean, turns_at_x)
     is_at_tip = (turn > _CONE[0] * spread) & (turn < _CONE[1] * spread)
-    is_at_tip &= (height < _AT_TIP * solution.gap) & (is_same @ weights > 0)
+    resolution = jnp.maximum(solution.gap, _ASIDE * _RADIUS * solution.size)
+    is_at_tip &= (height < _AT_TIP * resolution) & (is_same @ weights > 0)
 
     def mixing() -> Array:
         shares = jnp.where(is_at_tip[:, None], apart / spread[:, None], 0.0)
