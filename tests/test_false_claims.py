@@ -188,7 +188,7 @@ def entropy(b):
     return sip.solve(problem, np.zeros(2))
 
 
-@pytest.mark.parametrize("b", [0.0, 0.2, 0.3, 0.4])
+@pytest.mark.parametrize("b", [0.0, 0.2, 0.3, 0.35, 0.38, 0.4])
 def test_an_optimum_next_to_a_bound_where_the_slope_is_infinite(b):
     result = entropy(b)
     assert result.success, result.message

@@ -21,9 +21,10 @@ _RADIUS, _ASIDE = 1e-5, 1e-7
 """The distance of the samples, in units. The curvature at x is taken the second share of that
 away, since autodiff may find none at the very tip."""
 
-_CONE = 1e-2, 10.0
-"""Around a tip, curvature turns the slope about as much as the pieces differ. Beside an edge it
-does far less, and where g is smooth the pieces agree."""
+_ROUND, _STRAIGHT = 1e-2, 0.3
+"""Around a tip, curvature turns the slope about as much as the pieces differ, and beside an edge
+less than the first share of that. Along a ray from a tip it turns less than the second share.
+In a smooth function it turns more, however sharply that curves, as x log x does near 0."""
 
 _AT_TIP = 10.0
 """In gaps. If x is higher above the tip, the method has told them apart, and g is smooth at x."""
@@ -77,7 +78,7 @@ def around_tips(
     spread, turn = _size(mean, apart), _size(mean, turns)
     # A cone's curvature is its slope squared over its height.
     height = (is_same @ weights) * spread**2 / _size(mean, turns_at_x)
-    is_at_tip = (turn > _CONE[0] * spread) & (turn < _CONE[1] * spread)
+    is_at_tip = (turn > _ROUND * spread) & (_size(mean, back) < _STRAIGHT * spread)
     resolution = jnp.maximum(solution.gap, _ASIDE * _RADIUS * solution.size)
     is_at_tip &= (height < _AT_TIP * resolution) & (is_same @ weights > 0)
 
