@@ -1,4 +1,4 @@
-"""The `abs` and `max` in a function, and the function with some of them replaced."""
+"""The `abs`, `max` and norms in a function, and the function with some of them replaced."""
 
 import dataclasses
 import math
@@ -14,6 +14,7 @@ from jax import Array
 from .._run import jaxprs
 from .._run.jaxprs import Body, Equation
 from . import replacements
+from .norms import find_norms
 from .program import Program, Traced
 from .structure import Shape, output_shapes
 
@@ -25,26 +26,29 @@ _SENSES = {"abs": 1, "max": 1, "reduce_max": 1, "relu": 1, "min": -1, "reduce_mi
 class Kink(NamedTuple):
     """The equation at `position` takes the largest of `branches` terms, `size` times.
 
-    With `sense` -1 it takes the least.
+    With `sense` -1 it takes the least. A norm is its own single branch. The branches have this
+    `shape` in x.
     """
 
     position: int
     size: int
     branches: int
     sense: int
+    shape: Shape = Shape.CURVED
 
 
 class Kinks(NamedTuple):
     """What a program's jaxpr shows. `body` takes its numbers too, as inputs after `args`.
 
-    If `only` is a kink, the function is affine but for that one. The function is linear in the
-    results of those in `summed`, which do not depend on t, and may be affine in them and x.
-    All these are of affine terms. `smooth` lists the kinks of any terms, and `smooth_summed` those
-    of them that would be summed.
+    `convex` lists the norms, and the `abs` and `max` of provably convex terms. The function is
+    linear in the results of those in `summed`, which do not depend on t, and may be affine in them
+    and x. If `only` is a kink, the function is affine but for that one. `smooth` lists the `abs`,
+    `max` and `min` of any terms, and `smooth_summed` those of them that would be summed.
     """
 
     body: Body | None = None
     only: Kink | None = None
+    convex: tuple[Kink, ...] = ()
     summed: tuple[Kink, ...] = ()
     is_affine_in_summed: bool = False
     smooth: tuple[Kink, ...] = ()
@@ -69,7 +73,7 @@ def kinks_of(function: Traced) -> Kinks:
 def evaluate(function: Traced, x: Array, t: Array, replace: Replace) -> Array:
     """`replace(position, branches)` may give a kink's result. The branches lie along axis 0."""
     kinks = kinks_of(function)
-    body, positions = kinks.body, {kink.position for kink in kinks.smooth}
+    body, positions = kinks.body, {kink.position for kink in kinks.smooth + kinks.convex}
     assert body is not None
     given = x, t, *function.args, function.scalars, *function.arrays
     values = body.constants | dict(zip(body.inputs, given, strict=True))
@@ -92,6 +96,8 @@ def _name(eqn: Equation) -> str:
 
 def _branches(eqn: Equation, operands: list[Any]) -> Array:
     name, shape, first = _name(eqn), eqn.outvars[0].aval.shape, operands[0]
+    if name not in _SENSES or jnp.iscomplexobj(first):
+        return replacements.apply(eqn, *operands)[0][None]
     if name in ("reduce_max", "reduce_min"):
         axes = eqn.params["axes"]
         return jnp.moveaxis(first, axes, range(len(axes))).reshape(-1, *shape)
@@ -109,47 +115,53 @@ def _analyze(function: Traced) -> Kinks:
         body = Body.of(jax.make_jaxpr(whole)(*function.program.inputs[:2], *numbers))
     body = body._replace(equations=body.needed())
     in_x, in_t = _shapes(body, body.inputs[:1]), _shapes(body, body.inputs[1:2])
-    found, smooth, has_others = {}, {}, False
+    norms = find_norms(body, in_x)
+    convexity = _shapes(body, body.inputs[:1], convex=norms)
+    convex, smooth, has_others = {}, {}, False
     for position, eqn in enumerate(body.equations):
-        shape, result = max(map(in_x, eqn.invars), default=Shape.CONSTANT), eqn.outvars[0].aval
+        shape = max(map(in_x, eqn.invars), default=Shape.CONSTANT)
+        if shape == Shape.CONSTANT:
+            continue
+        result, size = eqn.outvars[0], math.prod(eqn.outvars[0].aval.shape)
         is_real = all(atom.aval.dtype == np.float64 for atom in eqn.invars)
-        sense = _SENSES.get(_name(eqn), 0) if is_real and shape > Shape.CONSTANT else 0
-        if sense:
-            size = math.prod(result.shape)
+        if is_real and _name(eqn) in _SENSES:
             count = eqn.invars[0].aval.size // max(size, 1) if "axes" in eqn.params else 2
-            smooth[eqn.outvars[0]] = Kink(position, size, count, sense)
-        if shape == Shape.AFFINE and sense > 0:
-            found[eqn.outvars[0]] = smooth[eqn.outvars[0]]
-        elif shape > Shape.CONSTANT:
+            smooth[result] = Kink(position, size, count, _SENSES[_name(eqn)], shape)
+        if result in norms:
+            convex[result] = Kink(position, size, 1, 1)
+        elif result in smooth and convexity(result) == Shape.POLYHEDRAL:
+            convex[result] = smooth[result]
+        else:
             has_others |= eqn.primitive.name in _OTHER_KINKS
 
-    (output,) = body.outputs
-    rest = _shapes(body, [body.inputs[0], *found])(output)
-    only = next(iter(found.values())) if len(found) == 1 and rest <= Shape.AFFINE else None
-    linear = tuple(
-        kink
-        for variable, kink in smooth.items()
-        if kink.sense > 0 and not in_t(variable) and _enters_linearly(body, variable, in_x)
-    )
-    kinks = Kinks(body, smooth=tuple(smooth.values()), smooth_summed=linear)
+    def summed_among(kinks: dict[Any, Kink]) -> tuple[Kink, ...]:
+        return tuple(
+            kink
+            for result, kink in kinks.items()
+            if kink.sense > 0 and not in_t(result) and _enters_linearly(body, result, in_x)
+        )
+
+    rest = _shapes(body, [body.inputs[0], *convex])(body.outputs[0])
     # Taking convex terms out of a convex function leaves it convex, unless other kinks offset them.
-    if has_others and rest > Shape.POLYHEDRAL:
-        return kinks
-    summed = tuple(kink for kink in found.values() if kink in linear)
-    if not is_sum(summed, function):
-        return kinks._replace(only=only)
-    is_affine = rest <= Shape.AFFINE and len(summed) == len(found)
-    return kinks._replace(only=only, summed=summed, is_affine_in_summed=is_affine)
+    summed = () if has_others and rest > Shape.POLYHEDRAL else summed_among(convex)
+    is_affine = rest <= Shape.AFFINE and all(k.shape == Shape.AFFINE for k in convex.values())
+    return Kinks(
+        body,
+        only=next(iter(convex.values())) if is_affine and len(convex) == 1 else None,
+        convex=tuple(convex.values()),
+        summed=summed,
+        is_affine_in_summed=is_affine and len(summed) == len(convex),
+        smooth=tuple(smooth.values()),
+        smooth_summed=summed_among(smooth),
+    )
 
 
-def is_sum(kinks: tuple[Kink, ...], function: Traced) -> bool:
-    """Whether an entry of the function has more than one of these terms."""
-    return sum(kink.size for kink in kinks) > function.program.size
+def _shapes(body: Body, variables: Any, convex: Any = ()) -> Callable[[Any], Shape]:
+    """How each value depends on these, which are taken to be independent.
 
-
-def _shapes(body: Body, variables: Any) -> Callable[[Any], Shape]:
-    """How each value depends on these, which are taken to be independent."""
-    known = dict.fromkeys(variables, Shape.AFFINE)
+    Those in `convex` pass for polyhedral, and so will whatever is provably convex.
+    """
+    known = dict.fromkeys(variables, Shape.AFFINE) | dict.fromkeys(convex, Shape.POLYHEDRAL)
 
     def read(atom: Any) -> Shape:
         return Shape.CONSTANT if jaxprs.is_literal(atom) else known.get(atom, Shape.CONSTANT)

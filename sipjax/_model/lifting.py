@@ -1,4 +1,4 @@
-"""Give each term of a sum of `abs` and `max` a variable of its own, above all its branches.
+"""Give each term of a sum of `abs`, `max` and norms a variable of its own, above all its branches.
 
 A sum of k such terms has 2^k pieces, which cuts would have to find one at a time.
 """
@@ -23,6 +23,9 @@ from .structure import Shape
 _MOST_PER_VARIABLE = 10
 """With more terms than this for each variable, the larger dense steps cost more than they save."""
 
+_CURVED_PER_VARIABLE, _SPARE_CURVED = 2, 32
+"""The same for norms. Few of a longer sum's can be 0, and the others are smooth."""
+
 _MOST_IF_SMOOTH = 200
 """Cuts are slower still to find the pieces of a function that is not convex, so it gets as many."""
 
@@ -46,13 +49,16 @@ class Lifted:
     """`function` of the first `size` entries of x. Its terms are the entries from `start` on.
 
     With `gives_excess`, the result is how far each branch is above its term's variable.
+    The weights of the terms, and of the kinks `beside` them, are read at the point `anchor`.
     """
 
     function: Traced
     start: Any
+    anchor: Any
     program: Summary = dataclasses.field(metadata={"static": True})
     size: int = dataclasses.field(metadata={"static": True})
     summed: tuple[kinks.Kink, ...] = dataclasses.field(metadata={"static": True})
+    beside: tuple[kinks.Kink, ...] = dataclasses.field(metadata={"static": True})
     gives_excess: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __call__(self, x: Any, t: Any = None) -> Array:
@@ -94,14 +100,36 @@ def with_kinks(lifted: Lifted | Traced, x: Array, t: Array, others: kinks.Replac
         return kinks.evaluate(lifted, x, t, others)
     if not lifted.summed:
         return kinks.evaluate(lifted.function, x[: lifted.size], t, others)
-    terms = lax.dynamic_slice_in_dim(x, lifted.start, sum(kink.size for kink in lifted.summed))
+    terms = lax.dynamic_slice_in_dim(x, lifted.start, _count(lifted.summed))
     if lifted.gives_excess:
         excess = _substitute(lifted, x, _any_t(lifted), terms, others)[1]
         return jnp.concatenate([each.ravel() for each in excess])
     value = _substitute(lifted, x, t, terms, others)[0]
-    # A term with a negative weight would fall without limit, so such a function stays as it was.
-    weights = jax.jacrev(lambda terms: _substitute(lifted, x, t, terms)[0])(terms)
-    return jnp.where(jnp.all(weights >= 0, axis=1), value, lifted.function(x[: lifted.size], t))
+    return jnp.where(_has_negative_weight(lifted, t), lifted.function(x[: lifted.size], t), value)
+
+
+def _has_negative_weight(lifted: Lifted, t: Array) -> Array:
+    """For each entry, which must then stay as it was written.
+
+    Such a term would fall without limit. Such a kink beside the terms may offset one of them, as in
+    max(u, 0) + log1p(exp(-abs(u))), and would leave the rest concave.
+    """
+
+    def value(terms: Array, rises: dict[int, Array]) -> Array:
+        def raised(position: int, branches: Array) -> Array | None:
+            if position not in rises:
+                return None
+            return jnp.max(branches, axis=0) + rises[position].reshape(branches.shape[1:])
+
+        return _substitute(lifted, lifted.anchor, t, terms, raised)[0]
+
+    zeros = jnp.zeros(_count(lifted.summed)), {k.position: jnp.zeros(k.size) for k in lifted.beside}
+    weights = jnp.concatenate(jax.tree.leaves(jax.jacrev(value, (0, 1))(*zeros)), axis=1)
+    return jnp.any(weights < 0, axis=1)
+
+
+def _count(terms: tuple[kinks.Kink, ...]) -> int:
+    return sum(kink.size for kink in terms)
 
 
 def unlifted(function: Any) -> Traced | None:
@@ -126,14 +154,22 @@ def _objective(flat: Flat) -> Family:
     return Family.of([(flat.objective, NO_INDEX)], (OBJECTIVE,))
 
 
-def _summed(family: Family, smooth: bool) -> tuple[kinks.Kink, ...]:
-    function = family.member(0)[0]
-    found = kinks.kinks_of(function)
-    if not smooth:
-        return found.summed
-    if family.owners == (OBJECTIVE,):
-        return found.smooth_summed or (_WHOLE,) * bool(found.smooth)
-    return found.smooth_summed if kinks.is_sum(found.smooth_summed, function) else ()
+def _choices(family: Family, size: int, smooth: bool) -> list[tuple[kinks.Kink, ...]]:
+    """The sets of terms that are worth lifting, the best first."""
+    found = kinks.kinks_of(family.member(0)[0])
+
+    def is_sum(terms: tuple[kinks.Kink, ...]) -> bool:
+        return _count(terms) > family.program.size
+
+    if smooth and family.owners == (OBJECTIVE,):
+        return [found.smooth_summed or (_WHOLE,) * bool(found.smooth)]
+    if smooth:
+        return [found.smooth_summed] * is_sum(found.smooth_summed)
+    affine = tuple(kink for kink in found.summed if kink.shape == Shape.AFFINE)
+    others = tuple(kink for kink in found.summed if kink not in affine)
+    curved = tuple(kink for kink in others if kink.shape == Shape.CURVED)
+    is_few = _count(curved) * len(family.owners) <= _CURVED_PER_VARIABLE * size + _SPARE_CURVED
+    return [found.summed] * (is_sum(others) and is_few) + [affine] * is_sum(affine)
 
 
 def lift(flat: Flat, *, smooth: bool = False) -> Flat:
@@ -145,13 +181,14 @@ def lift(flat: Flat, *, smooth: bool = False) -> Flat:
     limit = min(size + max(_MOST_PER_VARIABLE * size, smooth * _MOST_IF_SMOOTH), MAX_VARIABLES)
     plans = []
     for family in families:
-        summed = _summed(family, smooth)
-        starts = total + sum(k.size for k in summed) * np.arange(len(family.owners) + 1)
-        plans.append((summed if starts[-1] <= limit else (), starts[:-1]))
-        total = int(starts[-1]) if starts[-1] <= limit else total
+        room = (limit - total) / len(family.owners)
+        summed = next((terms for terms in _choices(family, size, smooth) if _count(terms) <= room), ())
+        plans.append((summed, total + _count(summed) * np.arange(len(family.owners))))
+        total += _count(summed) * len(family.owners)
     # A closed form over several terms in t needs the function as it was written.
     if total == size or any((family.program.terms or 1) > 1 for family in families):
         return flat
+    anchor = xp.clip(xp.zeros(size), flat.lower, flat.upper)
 
     def wrap(family: Family, summed: Any, starts: np.ndarray, gives_excess: bool) -> Family:
         program = family.program
@@ -161,20 +198,21 @@ def lift(flat: Flat, *, smooth: bool = False) -> Flat:
         varying_sets = family.varying[1]
         if gives_excess:
             rows = sum(kink.size * kink.branches for kink in summed)
-            shape = program.shape if smooth else Shape.AFFINE
+            shape = program.shape if smooth else max(kink.shape for kink in summed)
             summary, sets = Summary(rows, shape, program.cost), NO_INDEX
             varying_sets = jax.tree.map(lambda _: None, NO_INDEX)
-        static = summary, size, summed, gives_excess
+        convex = () if smooth else kinks.kinks_of(family.member(0)[0]).convex
+        static = summary, size, summed, tuple(k for k in convex if k not in summed), gives_excess
         shared, varying = (starts[0], None) if len(starts) == 1 else (None, starts)
-        same: Any = Lifted(family.shared[0], shared, *static)
-        stacked: Any = Lifted(family.varying[0], varying, *static)
+        same: Any = Lifted(family.shared[0], shared, anchor, *static)
+        stacked: Any = Lifted(family.varying[0], varying, None, *static)
         return Family((same, sets), (stacked, varying_sets), family.owners)
 
     pairs = list(zip(families, plans, strict=True))
     *own, objective = (wrap(family, *plan, False) for family, plan in pairs)
     added = [wrap(family, *plan, True) for family, plan in pairs if plan[0]]
     equalities: Any = tuple(
-        Lifted(h, None, Summary(h.program.size, h.program.shape, 0), size, ())
+        Lifted(h, None, None, Summary(h.program.size, h.program.shape, 0), size, (), ())
         for h in flat.equalities
     )
     free, layout = np.full(total - size, np.inf), Layout(jax.tree.structure(0), ((total,),))
@@ -196,7 +234,7 @@ def lift_point(lifted: Flat, x: Array) -> Array:
 @staged
 def _with_terms(flat: Flat, x: Array) -> Array:
     def terms(lifted: Any) -> Array:
-        zeros = jnp.zeros(sum(kink.size for kink in lifted.summed))
+        zeros = jnp.zeros(_count(lifted.summed))
         branches = _substitute(lifted, x, _any_t(lifted), zeros)[1]
         return jnp.concatenate([jnp.max(each, axis=0) for each in branches])
 

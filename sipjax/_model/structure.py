@@ -56,8 +56,9 @@ def shape_in_x(body: Body) -> Shape:
 
 
 def has_kinks(body: Body) -> bool:
+    """A root may be a norm."""
     return any(
-        eqn.primitive.name in _KINKS or any(map(has_kinks, jaxprs.bodies(eqn)))
+        eqn.primitive.name in _KINKS | {"sqrt", "pow"} or any(map(has_kinks, jaxprs.bodies(eqn)))
         for eqn in body.equations
     )
 
