@@ -146,6 +146,15 @@ def is_affine(function: Any) -> bool:
     return function.program.shape <= Shape.AFFINE
 
 
+def without_terms(function: Any, x: Array) -> Array | None:
+    """The point at which a curved excess is its norms alone. None if `function` is no such thing."""
+    if not (isinstance(function, Lifted) and function.gives_excess):
+        return None
+    if any(kink.branches > 1 and kink.shape == Shape.CURVED for kink in function.summed):
+        return None
+    return xp.where(np.arange(x.size) < function.size, x, 0.0)
+
+
 def _any_t(lifted: Lifted) -> Array:
     return jnp.zeros(lifted.function.program.inputs[1].shape)
 

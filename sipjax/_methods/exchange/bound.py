@@ -177,9 +177,8 @@ def _from_multipliers(
         changes, *slides = xp.split(changes, ends[:-1])
         slides = [each.reshape(own.spans.shape) for each, own in zip(slides, bends, strict=True)]
         shift = jax.tree.map(operator.add, old.shift, Shift(step[: x.size], slides))
-        rows = make_rows(
-            plan, [moved_cuts(plan, cuts, bends, shift, scaling)], x, center.fun, scaling
-        )
+        moved = moved_cuts(plan, cuts, old.weights[: len(cuts)], bends, shift, model)
+        rows = make_rows(plan, [moved], x, center.fun, scaling)
         weights = old.weights + units * changes
         new = evaluate(weights, old.leeway * (weights >= 0), shift, rows, old.best)
         left, before = (xp.linalg.norm(each.residual) for each in (new, old))

@@ -32,7 +32,7 @@ NEAR = 10.0
 
 FORESEEN = 10.0
 """Far up an exponential every cut is near. So a slope is trusted only up to this many times the
-center's, when a value is turned into a distance."""
+center's, when a value is turned into a distance. The same goes for a change of slope."""
 
 RESCALE_EVERY = 8
 """Steps. Most solves end sooner, and in the others x may have gone far from its first units."""

@@ -8,11 +8,10 @@ from jax import Array
 from ..._oracle.curvature import Bends, along_tracks, lost_to_rounding
 from ..._qp.interface import HUGE
 from ..._run import xp
-from .control import Control
-from .cuts import EPS, Cuts, nearest_peaks, remade
+from .control import FORESEEN, Control
+from .cuts import EPS, Cuts, lengths_of, nearest_peaks, remade
 from .model import Model
 from .plan import Part, Plan
-from .scaling import Scaling
 
 _LEEWAY, _MOST_LEEWAY = 0.1, 1e-3
 """A row with little weight may gain about as much as costs this share of the target, and pulls with
@@ -69,8 +68,11 @@ def nearest_bends(cuts: Cuts, weights: Array, peaks: Cuts, bends: Bends, control
     return own._replace(factors=factors, spans=spans)
 
 
-def moved_cuts(plan: Plan, cuts: Cuts, bends: list[Bends], shift: Shift, scaling: Scaling) -> Cuts:
+def moved_cuts(
+    plan: Plan, cuts: Cuts, weights: Array, bends: list[Bends], shift: Shift, model: Model
+) -> Cuts:
     """The cuts made anew, at their new places in x and t."""
+    scaling = model.scaling
     step = scaling.units * scaling.along(shift.step)
     step = xp.where(step**2 < HUGE, step, 0.0)
     for part, own, slides in zip(plan.parts, bends, shift.slides, strict=True):
@@ -78,7 +80,11 @@ def moved_cuts(plan: Plan, cuts: Cuts, bends: list[Bends], shift: Shift, scaling
         if own.factors.size:
             cuts = _slid(plan, part, cuts, origins, own, own.spans * slides)
         elif part.is_curved:
-            cuts = remade(plan, part, cuts, origins, xp.array(True))
+            # A cut stays if the step would carry it over a kink, and so turn it by far too much.
+            new = remade(plan, part, cuts, origins, xp.array(True))
+            turns = weights * lengths_of(scaling.slopes(new.slope - cuts.slope))
+            is_smooth = turns <= FORESEEN * xp.linalg.norm(model.in_x @ shift.step)
+            cuts = Cuts(xp.where(is_smooth[:, None], new.table, cuts.table), cuts.size)
     return cuts
 
 

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from ..._model.lifting import without_terms
 from ..._oracle import Peaks
 from ..._oracle.curvature import Bends, rises_along
-from ..._oracle.evaluation import hessian
+from ..._oracle.evaluation import hessian, values_at
 from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control, price, resistance
@@ -25,6 +26,10 @@ _FORESIGHT = 0.5
 _LEAST_WEIGHT = 30.0
 """To move every peak by as much as it has room costs this many times what the margin does. Where
 the objective is level, steps would otherwise break peaks of no weight as fast as they mend them."""
+
+_TIP = 100.0
+"""In targets. A norm that costs less curves only as it would there, since at its tip cuts must
+balance the slope. Its true curvature would take that up, in steps too short to make new cuts."""
 
 _TOUCHING = 1e-3
 """In units: a start this close to a peak, and violating none by more, is taken for a warm one."""
@@ -126,7 +131,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         share = is_adrift * _FORESIGHT * xp.minimum(control.expected, state.rate)
         least = xp.where(room > 0, share / room, 0.0)
         peaks = [center.cuts[part.slots].peaks(part) for part in plan.parts]
-        whole = lagrangian_hessian(plan, center.x, peaks, xp.maximum(weights, least))
+        whole = lagrangian_hessian(plan, center.x, peaks, xp.maximum(weights, least), control)
         in_x = convex_part(whole, scaling)
         if plan.flat.equalities:
             # Of the steps onto the equalities, the least curved adds no term to the QP's slope.
@@ -158,11 +163,16 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
     return model, kept
 
 
-def lagrangian_hessian(plan: Plan, x: Array, peaks: Sequence[Peaks], weights: Array) -> Array:
+def lagrangian_hessian(
+    plan: Plan, x: Array, peaks: Sequence[Peaks], weights: Array, control: Control
+) -> Array:
     """In x, with the peaks held still. Some part must be curved."""
 
     def of_part(part: Part, points: Peaks) -> Array:
         own = xp.ones(1) if part.first_tag == plan.objective_tag else weights[part.slots]
+        if (bare := without_terms(part.family.shared[0], x)) is not None:
+            shares = own * values_at(part.family, bare, points) / (_TIP * control.target)
+            own = own * xp.where(shares > 0, xp.minimum(shares, 1.0), 0.0)
         # Slots of no weight repeat the heaviest, so that their infinities cannot spoil the sum.
         chosen = xp.where(own > 0, np.arange(own.size), xp.argmax(own))
         matrix = hessian(part.family, x, Peaks._make(field[chosen] for field in points), own)

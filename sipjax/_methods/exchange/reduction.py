@@ -199,7 +199,8 @@ def _curvature(
         weights = weights + xp.scatter(len(weights), nearest, xp.where(apart < np.inf, older, 0.0))
     in_x = model.in_x
     if plan.is_curved:
-        in_x = convex_part(lagrangian_hessian(plan, x, peaks, weights), model.scaling)
+        whole = lagrangian_hessian(plan, x, peaks, weights, state.control)
+        in_x = convex_part(whole, model.scaling)
     return Curvature(in_x, roots_of_peaks([top.bends for top in tops], shares, model.scaling))
 
 
