@@ -182,15 +182,18 @@ def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
         # The totals are ruled by the variables in small units, which a function may lack.
         totals = sums @ _geometric_scales(sums)
     first = xp.where(in_t, is_own @ weights(totals, 1.0), 0.0)
-    columns = _passes(balance, weights(weights(totals, 1.0) @ sums, in_column))
+    start = weights(weights(totals, 1.0) @ sums, in_column)
+    columns = _passes(balance, start)
 
     def from_logarithms() -> Array:
         other = _passes(balance, _geometric_scales(squares))
         new, old = unevenness(xp.stack([other, columns], axis=1))
         return xp.where(new < old, other, columns)
 
+    # Where that start lacks a variable, a row is weighed by its other entries, which may be tiny.
     sizes = xp.where(in_t & (own > 0), first * own, 1.0)
-    return xp.sqrt(xp.update_if(xp.min(sizes) * _UNEVEN**2 < 1, from_logarithms, columns))
+    is_doubtful = (xp.min(sizes) * _UNEVEN**2 < 1) | xp.any((start == 0) & (in_column > 0))
+    return xp.sqrt(xp.update_if(is_doubtful, from_logarithms, columns))
 
 
 def _geometric_scales(squares: Array) -> Array:
