@@ -32,6 +32,12 @@ _AT_TIP = 10.0
 _FAINTEST = 1e-3
 """Pieces that differ by less than this share of the most do so because the cone's axis curves."""
 
+_NEARER = 1e-3
+"""A smooth piece is evaluated this much nearer to x. Its slope's error falls with the square."""
+
+_MOST_DEALS = 6
+"""Each gives all spare slots to the contacts that are short, so few are needed."""
+
 _PASSES, _MOST_FACTOR = 6, 1e3
 """Of the search for units. Each leaves a third of their logarithm's error, within this factor."""
 
@@ -48,12 +54,48 @@ class Held(NamedTuple):
     mixing: Array | None = None
 
 
+class _Deal(NamedTuple):
+    """Which of the method's pieces each slot repeats, and with what weight."""
+
+    sources: Array
+    weights: Array
+
+
 def around_tips(
     flat: Flat, family: Family, solution: Solution, piece: Piece, weights: Array
 ) -> Held:
-    """With new pieces for each contact at a tip. Their weights keep only their sum."""
-    x, count = solution.x, len(weights)
+    """With new pieces for each contact at a tip. Their weights keep only their sum.
+
+    A cone needs one piece more than it has dimensions, which only its samples show. So the slots
+    are dealt again for as long as one contact may lack what another can spare.
+    """
+    count = len(weights)
     units = _units(flat, family, solution, Peaks(*piece[:3], weights))
+
+    def again(old: tuple[Held, _Deal, Array]) -> tuple[Held, _Deal, Array]:
+        _, (sources, weights), left = old
+        dealt = Piece._make(field[sources] for field in piece)
+        places = jnp.column_stack([dealt.member, dealt.component, dealt.point.reshape(count, -1)])
+        is_same = jnp.all(places[:, None] == places, axis=2)
+        held, is_at_tip = _sampled(flat, family, solution, Held(dealt, weights, units), is_same)
+        needed = jnp.round(is_same @ jnp.diag(held.mixing))
+        is_short = is_at_tip & (needed == jnp.sum(is_same, axis=1))
+        # One slot past what is needed shows that no more are.
+        is_spare = jnp.where(is_at_tip, jnp.sum(jnp.tril(is_same, -1), 1) > needed, weights == 0)
+        takers = jnp.argsort(~is_short)[jnp.cumsum(is_spare) % jnp.maximum(jnp.sum(is_short), 1)]
+        kept = jnp.where(is_at_tip, (is_same @ weights) / (is_same @ (1.0 - is_spare)), weights)
+        deal = _Deal(jnp.where(is_spare, sources[takers], sources), jnp.where(is_spare, 0.0, kept))
+        return held, deal, jnp.where(jnp.any(is_short) & jnp.any(is_spare), left - 1, 0)
+
+    first = Held(piece, weights, units, jnp.eye(count)), _Deal(jnp.arange(count), weights)
+    return lax.while_loop(lambda last: last[2] > 0, again, (*first, jnp.array(_MOST_DEALS)))[0]
+
+
+def _sampled(
+    flat: Flat, family: Family, solution: Solution, old: Held, is_same: Array
+) -> tuple[Held, Array]:
+    """The second result marks the slots at a tip. `is_same` says which share a contact."""
+    x, (piece, weights, units, _), count = solution.x, old, len(is_same)
     drawn = np.random.default_rng(0).normal(size=(2, count, x.size))
     offsets, across = drawn / np.linalg.norm(drawn, axis=2, keepdims=True) * _RADIUS * units
     offsets = jnp.where((x + offsets < flat.lower) | (x + offsets > flat.upper), -offsets, offsets)
@@ -63,16 +105,17 @@ def around_tips(
         slope = jax.grad(lambda x: value_at(family, x, member, component, t))
         return jnp.stack(jax.jvp(slope, (x + at,), (way,))) * _RADIUS * units
 
-    ats, ways = (
-        jnp.stack([offsets, offsets, _ASIDE * offsets]),
-        jnp.stack([offsets, across, across]),
-    )
-    (sampled, back), (_, turns), (_, turns_at_x) = jax.vmap(
+    given = piece.offset, _NEARER * piece.offset
+    ats = jnp.stack([offsets, offsets, _ASIDE * offsets, *given])
+    (sampled, back), (_, turns), (_, turns_at_x), far, near = jax.vmap(
         jax.vmap(slope_and_turn, out_axes=1), (None, None, None, 0, 0)
-    )(*piece[:3], ats, ways)
+    )(*piece[:3], ats, jnp.stack([offsets, across, across, *given]))
 
-    places = jnp.column_stack([piece.member, piece.component, piece.point.reshape(count, -1)])
-    is_same = jnp.all(places[:, None] == places, axis=2)
+    # Two cuts of one smooth piece would hold x as a kink does, unless both are very near to it.
+    misfit = jnp.linalg.norm(far[0] - far[1] - near[0] + near[1], axis=1)
+    is_smooth = misfit < _STRAIGHT * jnp.linalg.norm(far[1], axis=1)
+    nearest = jnp.where(is_smooth[:, None], given[1], given[0])
+
     mean = is_same / jnp.sum(is_same, axis=1, keepdims=True)
     apart = (np.eye(count) - mean) @ (sampled - back)
     spread, turn = _size(mean, apart), _size(mean, turns)
@@ -88,12 +131,13 @@ def around_tips(
         kept = mean + (vectors * (values > _FAINTEST**2)) @ vectors.T
         return jnp.where(is_at_tip[:, None], kept, np.eye(count))
 
-    return Held(
-        piece._replace(offset=jnp.where(is_at_tip[:, None], offsets, piece.offset)),
+    held = Held(
+        piece._replace(offset=jnp.where(is_at_tip[:, None], offsets, nearest)),
         jnp.where(is_at_tip, mean @ weights, weights),
         jnp.where(jnp.any(is_at_tip), units, np.inf),
         lax.cond(jnp.any(is_at_tip), mixing, lambda: jnp.eye(count)),
     )
+    return held, is_at_tip
 
 
 def _units(flat: Flat, family: Family, solution: Solution, weighted: Peaks) -> Array:
