@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from .._methods.solution import Solution
 from .._model.flat import Family, Flat
+from .._model.lifting import without_terms
 from .._oracle.evaluation import Peaks, peak_values, value_at
 from .peak import Piece
 
@@ -119,11 +120,13 @@ def _sampled(
     mean = is_same / jnp.sum(is_same, axis=1, keepdims=True)
     apart = (np.eye(count) - mean) @ (sampled - back)
     spread, turn = _size(mean, apart), _size(mean, turns)
-    # A cone's curvature is its slope squared over its height.
-    height = (is_same @ weights) * spread**2 / _size(mean, turns_at_x)
-    is_at_tip = (turn > _ROUND * spread) & (_size(mean, back) < _STRAIGHT * spread)
+    # A round cone's curvature is its slope squared over its height. A lifted norm is its height.
+    height = jnp.where(turn > _ROUND * spread, spread**2 / _size(mean, turns_at_x), np.inf)
+    if (bare := without_terms(family.shared[0], x)) is not None:
+        height = peak_values(family, bare, Peaks(*piece[:3], weights))
     resolution = jnp.maximum(solution.gap, _ASIDE * _RADIUS * solution.size)
-    is_at_tip &= (height < _AT_TIP * resolution) & (is_same @ weights > 0)
+    is_at_tip = (is_same @ weights > 0) & (is_same @ weights * height < _AT_TIP * resolution)
+    is_at_tip &= _size(mean, back) < _STRAIGHT * spread
 
     def mixing() -> Array:
         shares = jnp.where(is_at_tip[:, None], apart / spread[:, None], 0.0)

@@ -147,10 +147,10 @@ def is_affine(function: Any) -> bool:
 
 
 def without_terms(function: Any, x: Array) -> Array | None:
-    """The point at which a curved excess is its norms alone. None if `function` is no such thing."""
+    """The point at which an excess of norms and affine terms is those alone, or else None."""
     if not (isinstance(function, Lifted) and function.gives_excess):
         return None
-    if any(kink.branches > 1 and kink.shape == Shape.CURVED for kink in function.summed):
+    if any(kink.branches > 1 and kink.shape > Shape.AFFINE for kink in function.summed):
         return None
     return xp.where(np.arange(x.size) < function.size, x, 0.0)
 
