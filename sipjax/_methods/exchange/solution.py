@@ -52,8 +52,10 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
         pull = pull + on_equalities @ equality_rows(flat)
     if flat.outline.may_fix_variables:
         on_bounds = xp.where(flat.lower == flat.upper, -pull, on_bounds)
+    # A step with less curvature served the lower bound alone, and leads away from the optimum.
+    move = xp.where(state.control.damping < 1, 0.0, proposal.move)
     solution = Solution(
-        x=xp.clip(state.center.x + proposal.move, flat.lower, flat.upper),
+        x=xp.clip(state.center.x + move, flat.lower, flat.upper),
         pieces=tuple(pieces),
         bound_multipliers=on_bounds,
         equality_multipliers=on_equalities,
