@@ -5,7 +5,7 @@ Any pieces from all around it hold x in the same way, so new ones are sampled, a
 sampling. A *contact* is one function at one t, and may have several pieces.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ class Held(NamedTuple):
     piece: Piece
     weights: Array
     units: Array | float = np.inf
-    mixing: Array | None = None
+    mixing: Any = None
 
 
 class _Deal(NamedTuple):
@@ -99,6 +99,9 @@ def _sampled(
     x, (piece, weights, units, _), count = solution.x, old, len(is_same)
     drawn = np.random.default_rng(0).normal(size=(2, count, x.size))
     offsets, across = drawn / np.linalg.norm(drawn, axis=2, keepdims=True) * _RADIUS * units
+    # A contact's first two samples are opposite, or all might fall on one side of an edge.
+    is_second = jnp.sum(jnp.tril(is_same, -1), axis=1, keepdims=True) == 1
+    offsets = jnp.where(is_second, -offsets[jnp.argmax(is_same, axis=1)], offsets)
     offsets = jnp.where((x + offsets < flat.lower) | (x + offsets > flat.upper), -offsets, offsets)
     offsets = jnp.clip(offsets, flat.lower - x, flat.upper - x)
 

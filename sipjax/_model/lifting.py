@@ -191,7 +191,9 @@ def lift(flat: Flat, *, smooth: bool = False) -> Flat:
     plans = []
     for family in families:
         room = (limit - total) / len(family.owners)
-        summed = next((terms for terms in _choices(family, size, smooth) if _count(terms) <= room), ())
+        summed = next(
+            (terms for terms in _choices(family, size, smooth) if _count(terms) <= room), ()
+        )
         plans.append((summed, total + _count(summed) * np.arange(len(family.owners))))
         total += _count(summed) * len(family.owners)
     # A closed form over several terms in t needs the function as it was written.

@@ -18,7 +18,8 @@ def find_norms(body: Body, in_x: Callable[[Any], Shape]) -> set[Any]:
 
     With a constant under it, a root is smooth and does not count.
     """
-    norms, magnitudes, squares, conjugates = set(), set(), set(), {}
+    norms, magnitudes, squares = set(), set(), set()
+    conjugates: dict[Any, Any] = {}
 
     def is_term(atom: Any) -> bool:
         return in_x(atom) == Shape.AFFINE or (not jaxprs.is_literal(atom) and atom in magnitudes)
