@@ -93,6 +93,21 @@ def test_a_penalized_fit_agrees_with_clarabel(name):
     assert not np.any(result.active[0].multipliers)
 
 
+def test_the_bound_follows_soon_once_groups_have_reached_their_tips():
+    def steps(rng):
+        a = rng.normal(size=(60, 24))
+        b = a[:, :12] @ rng.normal(size=12) + 0.5 * rng.normal(size=60)
+
+        def objective(x):
+            return jnp.sum((a @ x - b) ** 2) + 20 * norm(groups(x), axis=1).sum() + 12 * norm(x, 1)
+
+        result = sip.solve(sip.Problem(objective, [SLACK]), np.zeros(24), compile=False)
+        assert result.success, result.message
+        return result.stats.steps
+
+    assert np.mean([steps(np.random.default_rng(seed)) for seed in range(12)]) <= 10
+
+
 def test_a_sparse_array_agrees_with_a_fine_grid():
     phases, costs = 0.7 * np.pi * np.arange(24), 1 + np.random.default_rng(1).uniform(size=24)
 
@@ -187,8 +202,8 @@ def shrinkage(sizes, seed, decades):
 @pytest.mark.parametrize(
     ("sizes", "decades", "seeds"),
     [
-        ([2, 2, 2, 2, 9], 0, [1, 12, 13]),
-        ([2] * 12, 0, [0, 1]),
+        ([2] * 8 + [20], 0, [8, 14, 15]),
+        ([2] * 12, 0, [15, 19]),
         ([12, 12], 0, [27]),
         ([1, 2, 3, 4, 5], 3, [4, 5, 9, 29, 53]),
     ],
