@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from .._methods.solution import Pieces, Solution
 from .._model.flat import NO_INDEX, Family, Flat
+from .._model.sets import Region
 from .._model.status import OBJECTIVE
 from .._model.structure import Shape
 from .._run import is_traced
@@ -21,6 +22,9 @@ _BRANCH_DISTANCE = 1e-5
 
 _LEAST_PULL = 1e-6
 """Rows that pull less along some direction would magnify the error in x into their multipliers."""
+
+_REST = 1e-2
+"""Slopes count as cancelled if less than this share of their imbalance is left."""
 
 
 class Unknowns(NamedTuple):
@@ -75,7 +79,7 @@ def _hold(flat: Flat, family: Family, cuts: Pieces, solution: Solution) -> Held:
     offsets = origins[rows] - x
     piece = Piece(touches.member[rows], touches.component[rows], touches.points[rows], offsets)
     if family.program.shape != Shape.CURVED:
-        return Held(piece, weights)
+        return Held(piece, weights, jnp.zeros(len(weights), bool))
     lengths = jnp.linalg.norm(offsets @ solution.whitening.T, axis=1, keepdims=True)
     offsets *= jnp.minimum(1.0, _BRANCH_DISTANCE * solution.scale / lengths)
     return around_tips(flat, family, solution, piece._replace(offset=offsets), weights)
@@ -91,6 +95,7 @@ def _balanced(flat: Flat, active: ActiveSet, units: Array, old: Unknowns) -> Unk
     """With the least change in the multipliers that makes the pieces' slopes cancel.
 
     The method's own leave the slope that curvature took up, which at a tip is as large as any.
+    If the result is no set of multipliers, as when a kink lacks a piece, only the samples' change.
     """
 
     def rows(z: Array) -> Array:
@@ -100,9 +105,22 @@ def _balanced(flat: Flat, active: ActiveSet, units: Array, old: Unknowns) -> Unk
     slopes = jax.jacfwd(rows)(jnp.zeros(len(units) + 1))
     left = jnp.append(old.multipliers, 1.0) @ slopes
     norms = jnp.linalg.norm(slopes[:-1], axis=1)
-    scales = jnp.where(norms > 0, 1 / norms, 0.0)
-    change = left @ jnp.linalg.pinv(scales[:, None] * slopes[:-1], rtol=_LEAST_PULL)
-    return old._replace(multipliers=old.multipliers - scales * change)
+    is_sample = jnp.concatenate([own.is_at_tip for own in active.pieces])
+    pieces = len(is_sample)
+
+    def changed(may_change: Array) -> Array:
+        scales = jnp.where(may_change & (norms > 0), 1 / norms, 0.0)
+        change = left @ jnp.linalg.pinv(scales[:, None] * slopes[:-1], rtol=_LEAST_PULL)
+        return old.multipliers - scales * change
+
+    masks = jnp.stack([np.ones(len(norms), bool), jnp.pad(is_sample, (0, len(norms) - pieces))])
+    every, sampled = jax.vmap(changed)(masks)
+    rest = jnp.linalg.norm(jnp.append(every, 1.0) @ slopes)
+    # Samples need not enclose the slope, and nor need the points of a region where g is level in t.
+    on_region = [isinstance(family.example_set, Region) for family in _families(flat, active)]
+    is_free = is_sample | np.repeat(on_region, [len(own.weights) for own in active.pieces])
+    is_valid = jnp.all(is_free | (every[:pieces] >= 0)) & (rest <= _REST * jnp.linalg.norm(left))
+    return old._replace(multipliers=jnp.where(is_valid, every, sampled))
 
 
 def constraints(flat: Flat, active: ActiveSet, x: Array, level: Array) -> Array:

@@ -33,8 +33,8 @@ _AT_TIP = 10.0
 _FAINTEST = 1e-3
 """Pieces that differ by less than this share of the most do so because the cone's axis curves."""
 
-_NEARER = 1e-3
-"""A smooth piece is evaluated this much nearer to x. Its slope's error falls with the square."""
+_VIEWS = 6
+"""Slopes are compared along so many random directions, since all pairs would fill the memory."""
 
 _MOST_DEALS = 6
 """Each gives all spare slots to the contacts that are short, so few are needed."""
@@ -51,6 +51,7 @@ class Held(NamedTuple):
 
     piece: Piece
     weights: Array
+    is_at_tip: Array
     units: Array | float = np.inf
     mixing: Any = None
 
@@ -78,7 +79,8 @@ def around_tips(
         dealt = Piece._make(field[sources] for field in piece)
         places = jnp.column_stack([dealt.member, dealt.component, dealt.point.reshape(count, -1)])
         is_same = jnp.all(places[:, None] == places, axis=2)
-        held, is_at_tip = _sampled(flat, family, solution, Held(dealt, weights, units), is_same)
+        held = _sampled(flat, family, solution, dealt, weights, units, is_same)
+        is_at_tip = held.is_at_tip
         needed = jnp.round(is_same @ jnp.diag(held.mixing))
         is_short = is_at_tip & (needed == jnp.sum(is_same, axis=1))
         # One slot past what is needed shows that no more are.
@@ -88,15 +90,22 @@ def around_tips(
         deal = _Deal(jnp.where(is_spare, sources[takers], sources), jnp.where(is_spare, 0.0, kept))
         return held, deal, jnp.where(jnp.any(is_short) & jnp.any(is_spare), left - 1, 0)
 
-    first = Held(piece, weights, units, jnp.eye(count)), _Deal(jnp.arange(count), weights)
-    return lax.while_loop(lambda last: last[2] > 0, again, (*first, jnp.array(_MOST_DEALS)))[0]
+    held = Held(piece, weights, jnp.zeros(count, bool), units, jnp.eye(count))
+    first = held, _Deal(jnp.arange(count), weights), jnp.array(_MOST_DEALS)
+    return lax.while_loop(lambda last: last[2] > 0, again, first)[0]
 
 
 def _sampled(
-    flat: Flat, family: Family, solution: Solution, old: Held, is_same: Array
-) -> tuple[Held, Array]:
-    """The second result marks the slots at a tip. `is_same` says which share a contact."""
-    x, (piece, weights, units, _), count = solution.x, old, len(is_same)
+    flat: Flat,
+    family: Family,
+    solution: Solution,
+    piece: Piece,
+    weights: Array,
+    units: Array,
+    is_same: Array,
+) -> Held:
+    """`is_same` says which slots share a contact."""
+    x, count = solution.x, len(weights)
     drawn = np.random.default_rng(0).normal(size=(2, count, x.size))
     offsets, across = drawn / np.linalg.norm(drawn, axis=2, keepdims=True) * _RADIUS * units
     # A contact's first two samples are opposite, or all might fall on one side of an edge.
@@ -109,16 +118,10 @@ def _sampled(
         slope = jax.grad(lambda x: value_at(family, x, member, component, t))
         return jnp.stack(jax.jvp(slope, (x + at,), (way,))) * _RADIUS * units
 
-    given = piece.offset, _NEARER * piece.offset
-    ats = jnp.stack([offsets, offsets, _ASIDE * offsets, *given])
-    (sampled, back), (_, turns), (_, turns_at_x), far, near = jax.vmap(
+    ats = jnp.stack([offsets, offsets, _ASIDE * offsets, piece.offset])
+    (sampled, back), (_, turns), (_, turns_at_x), own = jax.vmap(
         jax.vmap(slope_and_turn, out_axes=1), (None, None, None, 0, 0)
-    )(*piece[:3], ats, jnp.stack([offsets, across, across, *given]))
-
-    # Two cuts of one smooth piece would hold x as a kink does, unless both are very near to it.
-    misfit = jnp.linalg.norm(far[0] - far[1] - near[0] + near[1], axis=1)
-    is_smooth = misfit < _STRAIGHT * jnp.linalg.norm(far[1], axis=1)
-    nearest = jnp.where(is_smooth[:, None], given[1], given[0])
+    )(*piece[:3], ats, jnp.stack([offsets, across, across, piece.offset]))
 
     mean = is_same / jnp.sum(is_same, axis=1, keepdims=True)
     apart = (np.eye(count) - mean) @ (sampled - back)
@@ -137,13 +140,27 @@ def _sampled(
         kept = mean + (vectors * (values > _FAINTEST**2)) @ vectors.T
         return jnp.where(is_at_tip[:, None], kept, np.eye(count))
 
-    held = Held(
-        piece._replace(offset=jnp.where(is_at_tip[:, None], offsets, nearest)),
+    return Held(
+        piece._replace(offset=jnp.where(is_at_tip[:, None], offsets, _merged(piece, own, is_same))),
         jnp.where(is_at_tip, mean @ weights, weights),
+        is_at_tip,
         jnp.where(jnp.any(is_at_tip), units, np.inf),
         lax.cond(jnp.any(is_at_tip), mixing, lambda: jnp.eye(count)),
     )
-    return held, is_at_tip
+
+
+def _merged(piece: Piece, slopes_and_turns: Array, is_same: Array) -> Array:
+    """Offsets that put all cuts of one smooth piece at the nearest, or they would pass for a kink.
+
+    Carried back to x, their slopes differ by far less than curvature has turned them.
+    """
+    views = np.random.default_rng(0).normal(size=(piece.offset.shape[1], _VIEWS))
+    slopes, turns = slopes_and_turns @ views
+    misfits = jnp.linalg.norm((slopes - turns)[:, None] - (slopes - turns), axis=2)
+    sizes = jnp.linalg.norm(turns, axis=1)
+    is_copy = is_same & (misfits < _STRAIGHT * sizes[:, None])
+    nearest = jnp.argmin(jnp.where(is_copy, sizes, np.inf), axis=1)
+    return jnp.where(jnp.any(is_copy, axis=1, keepdims=True), piece.offset[nearest], piece.offset)
 
 
 def _units(flat: Flat, family: Family, solution: Solution, weighted: Peaks) -> Array:

@@ -170,6 +170,9 @@ def _choices(family: Family, size: int, smooth: bool) -> list[tuple[kinks.Kink, 
     def is_sum(terms: tuple[kinks.Kink, ...]) -> bool:
         return _count(terms) > family.program.size
 
+    def has_many_pieces(terms: tuple[kinks.Kink, ...]) -> bool:
+        return is_sum(terms) or any(kink.branches > 2 for kink in terms)
+
     if smooth and family.owners == (OBJECTIVE,):
         return [found.smooth_summed or (_WHOLE,) * bool(found.smooth)]
     if smooth:
@@ -178,7 +181,7 @@ def _choices(family: Family, size: int, smooth: bool) -> list[tuple[kinks.Kink, 
     others = tuple(kink for kink in found.summed if kink not in affine)
     curved = tuple(kink for kink in others if kink.shape == Shape.CURVED)
     is_few = _count(curved) * len(family.owners) <= _CURVED_PER_VARIABLE * size + _SPARE_CURVED
-    return [found.summed] * (is_sum(others) and is_few) + [affine] * is_sum(affine)
+    return [found.summed] * (has_many_pieces(others) and is_few) + [affine] * has_many_pieces(affine)
 
 
 def lift(flat: Flat, *, smooth: bool = False) -> Flat:
