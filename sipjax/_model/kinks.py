@@ -41,9 +41,10 @@ class Kinks(NamedTuple):
     """What a program's jaxpr shows. `body` takes its numbers too, as inputs after `args`.
 
     `convex` lists the norms, and the `abs` and `max` of provably convex terms. The function is
-    linear in the results of those in `summed`, which do not depend on t, and may be affine in them
-    and x. If `only` is a kink, the function is affine but for that one. `smooth` lists the `abs`,
-    `max` and `min` of any terms, and `smooth_summed` those of them that would be summed.
+    linear in the results of those in `summed`, but for a floor. They do not depend on t, and it
+    may be affine in them and x. If `only` is a kink, the function is affine but for that one.
+    `smooth` lists the `abs`, `max` and `min` of any terms, and `smooth_summed` those of them that
+    would be summed.
     """
 
     body: Body | None = None
@@ -115,8 +116,8 @@ def _analyze(function: Traced) -> Kinks:
         body = Body.of(jax.make_jaxpr(whole)(*function.program.inputs[:2], *numbers))
     body = body._replace(equations=body.needed())
     in_x, in_t = _shapes(body, body.inputs[:1]), _shapes(body, body.inputs[1:2])
-    norms = find_norms(body, in_x)
-    convexity = _shapes(body, body.inputs[:1], convex=norms)
+    norms, squares = find_norms(body, in_x)
+    convexity = _shapes(body, body.inputs[:1], convex=norms | squares)
     convex, smooth, has_others = {}, {}, False
     for position, eqn in enumerate(body.equations):
         shape = max(map(in_x, eqn.invars), default=Shape.CONSTANT)
@@ -144,6 +145,7 @@ def _analyze(function: Traced) -> Kinks:
     rest = _shapes(body, [body.inputs[0], *convex])(body.outputs[0])
     # Taking convex terms out of a convex function leaves it convex, unless other kinks offset them.
     summed = () if has_others and rest > Shape.POLYHEDRAL else summed_among(convex)
+    summed = tuple(_under_floor(body, kink, convex, in_x) for kink in summed)
     is_affine = rest <= Shape.AFFINE and all(k.shape == Shape.AFFINE for k in convex.values())
     return Kinks(
         body,
@@ -154,6 +156,18 @@ def _analyze(function: Traced) -> Kinks:
         smooth=tuple(smooth.values()),
         smooth_summed=summed_among(smooth),
     )
+
+
+def _under_floor(
+    body: Body, kink: Kink, convex: dict[Any, Kink], in_x: Callable[[Any], Shape]
+) -> Kink:
+    """The maximum that `kink` only raises to a constant, as `norm(u, inf)` does, or else itself."""
+    eqn = body.equations[kink.position]
+    inner = [atom for atom in eqn.invars if in_x(atom)]
+    if _name(eqn) != "max" or len(inner) > 1 or convex.get(inner[0], kink).branches <= 2:
+        return kink
+    uses = [*body.outputs, *(atom for other in body.equations for atom in other.invars)]
+    return convex[inner[0]] if sum(atom is inner[0] for atom in uses) == 1 else kink
 
 
 def _shapes(body: Body, variables: Any, convex: Any = ()) -> Callable[[Any], Shape]:

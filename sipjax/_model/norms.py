@@ -13,10 +13,11 @@ from .structure import MOVES, Shape
 _SUMS = MOVES | {"add", "reduce_sum", "real"}
 
 
-def find_norms(body: Body, in_x: Callable[[Any], Shape]) -> set[Any]:
-    """The variables that are a root of a sum of squares, a `hypot` or a complex `abs`.
+def find_norms(body: Body, in_x: Callable[[Any], Shape]) -> tuple[set[Any], set[Any]]:
+    """The variables that are norms, and those that are sums of squares.
 
-    With a constant under it, a root is smooth and does not count.
+    A norm is the root of such a sum, a `hypot` or a complex `abs`. With a constant under it,
+    a root is smooth and does not count.
     """
     norms, magnitudes, squares = set(), set(), set()
     conjugates: dict[Any, Any] = {}
@@ -58,7 +59,7 @@ def find_norms(body: Body, in_x: Callable[[Any], Shape]) -> set[Any]:
             or (name == "div" and is_weighted and is_summed[0])
         ):
             squares.update(eqn.outvars)
-    return norms
+    return norms, squares
 
 
 def _is_complex(atom: Any) -> bool:
