@@ -36,7 +36,7 @@ _FIRST_RADIUS, _FIRST_RADIUS_IF_LINEAR = 10.0, 1e6
 
 _LEAST_RADIUS = 1e4
 """In margins, which the last steps measure. A narrower region would hold x in the constraints'
-place, and so falsify their multipliers."""
+place, and so falsify their multipliers. Until a point is inside them, it may have to."""
 
 _SUFFICIENT = 1e-2
 """The share of the predicted reduction that moves the center."""
@@ -149,7 +149,8 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     is_worse = (actual < -noise) & (cut_error > -noise)
     is_aimless = is_serious & is_worse & (xp.abs(forecast.change) < noise)
     radius = next_radius(outcome, length, cut_error, is_aimless)
-    radius = xp.maximum(radius, is_finite * _LEAST_RADIUS * control.margin)
+    has_room = is_finite & (old.best.violation < 0)
+    radius = xp.maximum(radius, has_room * _LEAST_RADIUS * control.margin)
     is_free &= is_serious
     radius = xp.where(is_free, FREEDOM * _FIRST_RADIUS_IF_LINEAR, radius)
     outcome = outcome._replace(radius=radius, is_free=is_free)
