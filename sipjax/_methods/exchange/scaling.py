@@ -191,8 +191,9 @@ def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
         return xp.where(new < old, other, columns)
 
     # Where that start lacks a variable, a row is weighed by its other entries, which may be tiny.
+    seen = squares @ xp.where(start > 0, 1.0, 0.0)
     sizes = xp.where(in_t & (own > 0), first * own, 1.0)
-    is_doubtful = (xp.min(sizes) * _UNEVEN**2 < 1) | xp.any((start == 0) & (in_column > 0))
+    is_doubtful = (xp.min(sizes) * _UNEVEN**2 < 1) | xp.any((seen > 0) & (seen * _UNEVEN < lengths))
     return xp.sqrt(xp.update_if(is_doubtful, from_logarithms, columns))
 
 
