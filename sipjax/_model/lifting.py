@@ -26,6 +26,10 @@ _MOST_PER_VARIABLE = 10
 _CURVED_PER_VARIABLE, _SPARE_CURVED = 2, 32
 """The same for norms. Few of a longer sum's can be 0, and the others are smooth."""
 
+_DIRECTIONS, _UNIT_LEEWAY = 2, 30.0
+"""To measure a term's unit, since along one alone it may hardly change. That is still rough, so a
+unit within this factor of it stays."""
+
 _MOST_IF_SMOOTH = 200
 """Cuts are slower still to find the pieces of a function that is not convex, so it gets as many."""
 
@@ -243,6 +247,21 @@ def lift(flat: Flat, *, smooth: bool = False) -> Flat:
 def lift_point(lifted: Flat, x: Array) -> Array:
     """x, and then the value of each term there."""
     return x if lifted.size == x.size else _with_terms(lifted, x)
+
+
+def with_units_of_terms(flat: Flat, x: Array, units: Array) -> Array:
+    """A term's unit is how much it changes over one of x. No slope shows that of a norm at 0."""
+    excess = [family.shared[0] for family in flat.families]
+    excess = [each for each in excess if isinstance(each, Lifted) and each.gives_excess]
+    if not any(kink.branches == 1 for each in excess for kink in each.summed):
+        return units
+    size = excess[0].size
+    step = units[:size] * np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, size))
+    here = _with_terms(flat, x[:size])
+    points = xp.clip(x[:size] + step, flat.lower[:size], flat.upper[:size])
+    change = xp.max(xp.stack([xp.abs(_with_terms(flat, point) - here) for point in points]), axis=0)
+    near = xp.clip(units, change / _UNIT_LEEWAY, change * _UNIT_LEEWAY)
+    return xp.where((np.arange(x.size) >= size) & (change > 0), near, units)
 
 
 @staged

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._model.flat import Flat
+from ..._model.lifting import with_units_of_terms
 from ..._oracle.search import sample_counts
 from ..._qp.interface import HUGE
 from ..._run import staged, xp
@@ -116,6 +117,7 @@ def make_scaling(
     allowed = xp.exp(xp.sum(xp.where(is_seen, xp.log(most / relative), 0.0)) / xp.sum(is_seen))
     units = xp.maximum(length * relative, xp.minimum(xp.minimum(change, allowed) * relative, most))
     units = xp.where(is_seen & (length < np.inf), units, 1 + xp.abs(x))
+    units = with_units_of_terms(flat, x, units)
     if not flat.has_equalities:
         return Scaling(units, _spacings(plan))
 
