@@ -4,7 +4,7 @@ A sum of k such terms has 2^k pieces, which cuts would have to find one at a tim
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -185,7 +185,9 @@ def _choices(family: Family, size: int, smooth: bool) -> list[tuple[kinks.Kink, 
     others = tuple(kink for kink in found.summed if kink not in affine)
     curved = tuple(kink for kink in others if kink.shape == Shape.CURVED)
     is_few = _count(curved) * len(family.owners) <= _CURVED_PER_VARIABLE * size + _SPARE_CURVED
-    return [found.summed] * (has_many_pieces(others) and is_few) + [affine] * has_many_pieces(affine)
+    return [found.summed] * (has_many_pieces(others) and is_few) + [affine] * has_many_pieces(
+        affine
+    )
 
 
 def lift(flat: Flat, *, smooth: bool = False) -> Flat:
@@ -249,13 +251,17 @@ def lift_point(lifted: Flat, x: Array) -> Array:
     return x if lifted.size == x.size else _with_terms(lifted, x)
 
 
+def has_lifted_norms(flat: Flat) -> bool:
+    functions: list[Any] = [family.shared[0] for family in flat.families]
+    terms = [kink for each in functions if isinstance(each, Lifted) for kink in each.summed]
+    return any(kink.branches == 1 and kink != _WHOLE for kink in terms)
+
+
 def with_units_of_terms(flat: Flat, x: Array, units: Array) -> Array:
     """A term's unit is how much it changes over one of x. No slope shows that of a norm at 0."""
-    excess = [family.shared[0] for family in flat.families]
-    excess = [each for each in excess if isinstance(each, Lifted) and each.gives_excess]
-    if not any(kink.branches == 1 for each in excess for kink in each.summed):
+    if not has_lifted_norms(flat):
         return units
-    size = excess[0].size
+    size = cast(Lifted, flat.objective).size
     step = units[:size] * np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, size))
     here = _with_terms(flat, x[:size])
     points = xp.clip(x[:size] + step, flat.lower[:size], flat.upper[:size])

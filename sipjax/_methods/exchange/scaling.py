@@ -8,14 +8,16 @@ import numpy as np
 from jax import Array
 
 from ..._model.flat import Flat
-from ..._model.lifting import with_units_of_terms
+from ..._model.lifting import has_lifted_norms, with_units_of_terms
 from ..._oracle.search import sample_counts
 from ..._qp.interface import HUGE
 from ..._run import staged, xp
 from .cuts import CANCELLATION, Cuts
 from .plan import Part, Plan
 
-_BALANCING_PASSES = 3
+_BALANCING_PASSES, _PASSES_IF_SPARSE = 3, 24
+"""Norms may link their variables in a chain, along which a scale moves one link in each pass."""
+
 _UNEVEN = 1e6
 """Rows of one function that differ by more than this may mislead a root mean square."""
 
@@ -185,10 +187,11 @@ def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
         totals = sums @ _geometric_scales(sums)
     first = xp.where(in_t, is_own @ weights(totals, 1.0), 0.0)
     start = weights(weights(totals, 1.0) @ sums, in_column)
-    columns = _passes(balance, start)
+    passes = _PASSES_IF_SPARSE if has_lifted_norms(plan.flat) else _BALANCING_PASSES
+    columns = _passes(balance, start, passes)
 
     def from_logarithms() -> Array:
-        other = _passes(balance, _geometric_scales(squares))
+        other = _passes(balance, _geometric_scales(squares), passes)
         new, old = unevenness(xp.stack([other, columns], axis=1))
         return xp.where(new < old, other, columns)
 
@@ -212,9 +215,11 @@ def _geometric_scales(squares: Array) -> Array:
     return xp.exp(shifts - xp.mean(shifts))
 
 
-def _passes(improve: Callable[[Array], Array], start: Array) -> Array:
+def _passes(
+    improve: Callable[[Array], Array], start: Array, passes: int = _BALANCING_PASSES
+) -> Array:
     return xp.while_loop(
-        lambda last: last[0] < _BALANCING_PASSES,
+        lambda last: last[0] < passes,
         lambda last: (last[0] + 1, improve(last[1])),
         (xp.int32(0), start),
     )[1]
