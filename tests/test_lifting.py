@@ -37,6 +37,7 @@ def terms_of(objective, size=6):
         (lambda u: jnp.maximum(norm(u, axis=0) - 1, 0), 3),
         (lambda u: jnp.maximum(jnp.abs(u) - 1, 0), 6),
         (lambda u: norm(u), 0),
+        (lambda u: jnp.max(u), 1),
         (lambda u: norm(u) + jnp.abs(u).sum(), 6),
         (lambda u: jnp.sqrt(1 + u**2), 0),
         (lambda u: jnp.hypot(1, u), 0),
@@ -128,6 +129,80 @@ def test_a_sparse_array_agrees_with_a_fine_grid():
     assert 0 <= result.fun - relaxed <= 2e-5
     assert result.stats.steps <= 40
     np.testing.assert_array_equal(np.hypot(*result.x) < 1e-5, np.abs(x.value) < 1e-5)
+
+
+WORST = {
+    "max of abs": (lambda u: jnp.max(jnp.abs(u)), lambda u: cp.norm(u, "inf")),
+    "norm": (lambda u: norm(u, np.inf), lambda u: cp.norm(u, "inf")),
+    "max": (jnp.max, cp.max),
+    "max of squares": (lambda u: jnp.max(u**2), lambda u: cp.max(cp.square(u))),
+    "max of norms": (
+        lambda u: jnp.max(jnp.hypot(u[:30], u[30:])),
+        lambda u: cp.max(cp.norm(cp.vstack([u[:30], u[30:]]), axis=0)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WORST)
+def test_a_maximum_of_many_terms_is_not_learned_one_term_at_a_time(name):
+    ours, theirs = WORST[name]
+    x = cp.Variable(24)
+    fit = cp.Problem(cp.Minimize(theirs(MATRIX @ x - DATA) + cp.sum_squares(x) / 100))
+    problem = sip.Problem(lambda x: ours(MATRIX @ x - DATA) + x @ x / 100, [SLACK])
+    result = sip.solve(problem, np.zeros(24), compile=False)
+    assert result.success, result.message
+    assert float(result.fun) == pytest.approx(fit.solve(cp.CLARABEL), abs=1e-7)
+    assert result.stats.steps <= 25
+
+
+@pytest.mark.parametrize(("decades", "seed"), [(0, 0), (0, 6), (4, 0), (4, 5), (4, 9)])
+def test_a_chain_of_norms_may_start_at_their_tips_in_uneven_units(decades, seed):
+    rng = np.random.default_rng(seed)
+    sites, units = rng.normal(size=(12, 2)), 10 ** rng.uniform(-decades, decades, (12, 2))
+    weights = rng.uniform(0.3, 1.5, 12)
+
+    def length(x):
+        joints = units * x
+        return weights @ norm(joints - sites, axis=1) + norm(jnp.diff(joints, axis=0), axis=1).sum()
+
+    x = cp.Variable((12, 2))
+    best = weights @ cp.norm(x - sites, axis=1) + cp.sum(cp.norm(cp.diff(x, axis=0), axis=1))
+    result = sip.solve(sip.Problem(length, []), np.zeros((12, 2)), max_steps=50, compile=False)
+    assert result.success, result.message
+    assert float(result.fun) == pytest.approx(cp.Problem(cp.Minimize(best)).solve(cp.CLARABEL))
+
+
+def test_the_norms_are_measured_without_calling_the_rest_outside_the_bounds():
+    seen = []
+
+    def record(x):
+        seen.append(np.max(np.abs(x)))
+        return 0.0
+
+    def objective(x):
+        return jnp.sum((x - 2) ** 2) + norm(x, axis=1).sum() + jnp.sum(watched(x))
+
+    @jax.custom_jvp
+    def watched(x):
+        return jax.pure_callback(record, jnp.zeros(()), x, vmap_method="sequential")
+
+    watched.defjvp(lambda x, change: (watched(*x), 0 * jnp.sum(change[0])))
+    problem = sip.Problem(objective, [], bounds=(-1, 1))
+    assert lift(flatten(problem, np.zeros((3, 2)), ())[0]).size == 9
+    result = sip.solve(problem, np.zeros((3, 2)))
+    assert float(result.fun) == pytest.approx(6 + 3 * np.sqrt(2))
+    assert max(seen) <= 1
+
+
+@pytest.mark.parametrize("method", ["exchange", "local"])
+def test_a_message_names_a_constraint_and_no_term_of_the_objective(method):
+    ceilings = [
+        sip.ForAll(sip.Interval(0, 1), lambda x, t, top=top: x[0] - top - (t - 0.25) ** 2)
+        for top in (60.0, 50.0, 70.0)
+    ]
+    problem = sip.Problem(lambda x: norm(MATRIX @ x - DATA, 1) + jnp.exp(x).sum(), ceilings)
+    result = sip.solve(problem, np.zeros(24), method=method, max_steps=2)
+    assert "the tightest is constraint 1 at t = 0.25." in result.message
 
 
 OFFSET = {

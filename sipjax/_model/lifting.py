@@ -4,7 +4,7 @@ A sum of k such terms has 2^k pieces, which cuts would have to find one at a tim
 """
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +26,8 @@ _MOST_PER_VARIABLE = 10
 _CURVED_PER_VARIABLE, _SPARE_CURVED = 2, 32
 """The same for norms. Few of a longer sum's can be 0, and the others are smooth."""
 
-_DIRECTIONS, _UNIT_LEEWAY = 2, 30.0
-"""To measure a term's unit, since along one alone it may hardly change. That is still rough, so a
-unit within this factor of it stays."""
+_FAR_OUT = 1e50
+"""So far along an axis, a norm's offset is lost in rounding, and its square is still a float."""
 
 _MOST_IF_SMOOTH = 200
 """Cuts are slower still to find the pieces of a function that is not convex, so it gets as many."""
@@ -251,23 +250,32 @@ def lift_point(lifted: Flat, x: Array) -> Array:
     return x if lifted.size == x.size else _with_terms(lifted, x)
 
 
+def _is_norm(flat: Flat) -> np.ndarray:
+    """For each variable that stands for a term."""
+    marks: list[bool] = []
+    for family in flat.families:
+        lifted: Any = family.shared[0]
+        if isinstance(lifted, Lifted) and lifted.gives_excess:
+            for kink in lifted.summed * len(family.owners):
+                marks += [kink.branches == 1 and kink != _WHOLE] * kink.size
+    return np.array(marks, bool)
+
+
 def has_lifted_norms(flat: Flat) -> bool:
-    functions: list[Any] = [family.shared[0] for family in flat.families]
-    terms = [kink for each in functions if isinstance(each, Lifted) for kink in each.summed]
-    return any(kink.branches == 1 and kink != _WHOLE for kink in terms)
+    return bool(_is_norm(flat).any())
 
 
-def with_units_of_terms(flat: Flat, x: Array, units: Array) -> Array:
-    """A term's unit is how much it changes over one of x. No slope shows that of a norm at 0."""
-    if not has_lifted_norms(flat):
-        return units
-    size = cast(Lifted, flat.objective).size
-    step = units[:size] * np.random.default_rng(0).uniform(-1, 1, (_DIRECTIONS, size))
-    here = _with_terms(flat, x[:size])
-    points = xp.clip(x[:size] + step, flat.lower[:size], flat.upper[:size])
-    change = xp.max(xp.stack([xp.abs(_with_terms(flat, point) - here) for point in points]), axis=0)
-    near = xp.clip(units, change / _UNIT_LEEWAY, change * _UNIT_LEEWAY)
-    return xp.where((np.arange(x.size) >= size) & (change > 0), near, units)
+@staged
+def steepest_slopes(flat: Flat) -> Array:
+    """A row for each lifted norm: the most that its excess can rise along each variable.
+
+    That is its slope far out. The slope at a point shows one direction alone, and at the tip none.
+    """
+    is_norm = _is_norm(flat)
+    size = flat.size - len(is_norm)
+    points = _FAR_OUT * jnp.eye(size + 1, size)
+    norms = jax.vmap(lambda x: _with_terms(flat, x)[size:][is_norm], out_axes=1)(points)
+    return jnp.hstack([(norms[:, :-1] - norms[:, -1:]) / _FAR_OUT, np.eye(len(is_norm))[is_norm]])
 
 
 @staged

@@ -17,6 +17,7 @@ from ..._oracle import Peaks, search
 from ..._run import portable, xp
 from ..._run.namespace import is_on_jax
 from ..solution import Solution
+from .cuts import EMPTY, Site, make_cuts
 from .options import Exchange
 from .plan import Plan
 from .pool import firmest
@@ -116,14 +117,13 @@ def _finish(
     pool, duals = firmest(plan, state.pool, state.proposal.duals)
     state = state._replace(pool=pool, proposal=state.proposal._replace(duals=duals))
     refused = input_fault(*given[:2])[1]
-    solution, touches, verdict, may_bound = rules.report(flat, task, state, refused)
     x, fun, violation = best.x[: flat.size], best.fun, best.violation
     if plan.flat.size > flat.size:
-        # A variable that stands for a term may lie above it.
-        fun, violation = flat.fun(x), xp.array(-np.inf)
-        for family, part, seed in zip(flat.families, plan.parts, task.seeds, strict=False):
-            peaks = search(family, x, part.grid, fine=True, seeds=seed)
-            violation = xp.maximum(violation, xp.max(peaks.values))
+        # A variable that stands for a term may lie above it, and its rows are no user's constraint.
+        fun, (violation, site) = flat.fun(x), _tightest_as_written(flat, task, x)
+        site = xp.select(state.reason == Reason.ROUNDING, best.site, site)
+        state = state._replace(best=best._replace(site=site))
+    solution, touches, verdict, may_bound = rules.report(flat, task, state, refused)
     result = Result(
         x=flat.outline.layout.unravel(x),
         fun=fun,
@@ -136,3 +136,15 @@ def _finish(
         _labels=flat.outline.labels,
     )
     return result, solution._replace(whitening=whitening(plan, state)) if keeps_solution else None
+
+
+def _tightest_as_written(flat: Flat, task: Task, x: Array) -> tuple[Array, Site]:
+    plan = task.plan
+    height, site = xp.array(-np.inf), Site(xp.array(EMPTY, float), xp.zeros(plan.width))
+    for family, part, seed in zip(flat.families, plan.parts, task.seeds, strict=False):
+        peaks = search(family, x, part.grid, fine=True, seeds=seed)
+        top = Peaks._make(field[xp.argmax(peaks.values)[None]] for field in peaks)
+        cut = make_cuts(plan, part, xp.zeros(plan.flat.size), top, xp.zeros((1, plan.flat.size)))
+        site = xp.select(cut.value[0] > height, Site(cut.tag[0], cut.point[0]), site)
+        height = xp.maximum(height, cut.value[0])
+    return height, site

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._model.flat import Flat
-from ..._model.lifting import has_lifted_norms, with_units_of_terms
+from ..._model.lifting import has_lifted_norms, steepest_slopes
 from ..._oracle.search import sample_counts
 from ..._qp.interface import HUGE
 from ..._run import staged, xp
@@ -92,9 +92,8 @@ def make_scaling(
     flat = plan.flat
     fixed = flat.lower == flat.upper
     equalities = xp.where(fixed, 0.0, equality_rows(flat)) if flat.equalities else x[:0, None] * x
-    rows = xp.concatenate(
-        [cuts.slope, xp.where(xp.abs(slope) < HUGE, slope, 0.0)[None], equalities]
-    )
+    blocks = [cuts.slope, xp.where(xp.abs(slope) < HUGE, slope, 0.0)[None], equalities]
+    rows = xp.concatenate(blocks + ([steepest_slopes(flat)] if has_lifted_norms(flat) else []))
     squares = (xp.where(fixed, 0.0, rows) if flat.outline.may_fix_variables else rows) ** 2
     relative = _equilibrate(plan, squares, cuts.tag)
     is_seen = relative > 0
@@ -119,7 +118,6 @@ def make_scaling(
     allowed = xp.exp(xp.sum(xp.where(is_seen, xp.log(most / relative), 0.0)) / xp.sum(is_seen))
     units = xp.maximum(length * relative, xp.minimum(xp.minimum(change, allowed) * relative, most))
     units = xp.where(is_seen & (length < np.inf), units, 1 + xp.abs(x))
-    units = with_units_of_terms(flat, x, units)
     if not flat.has_equalities:
         return Scaling(units, _spacings(plan))
 
