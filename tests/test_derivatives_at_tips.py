@@ -1,11 +1,16 @@
-"""Derivatives where the solution lies at the tip of a cone in x."""
+"""Derivatives where the solution lies at the tip of a cone in x, or where many kinks meet."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import sipjax as sip
+from sipjax._derivative.conditions import find_active_set
+from sipjax._methods.exchange import solve_exchange
+from sipjax._methods.solution import Pieces
+from sipjax._model.flat import flatten
 
 RNG = np.random.default_rng(0)
 MATRIX, SHIFT, TARGET = RNG.normal(size=(4, 6)), 0.1 * RNG.normal(size=4), 0.3 * RNG.normal(size=6)
@@ -147,3 +152,27 @@ def test_a_tiny_complex_error_is_no_tip():
     x, change = jax.jvp(solved, (0.0,), (1.0,))
     assert x[-1] < 1e-6
     np.testing.assert_allclose(change, x, rtol=1e-3)  # The fit is proportional to its target.
+
+
+@pytest.mark.parametrize("seed", [3, 7, 10, 13, 19])
+def test_the_optimum_of_a_sum_too_long_to_lift_follows_the_pieces_that_bind(seed):
+    """Its last cuts are made about as near each kink as the solution is."""
+    rng = np.random.default_rng(seed)
+    matrix, (data, change) = rng.normal(size=(90, 6)), rng.normal(size=(2, 90))
+    problem = sip.Problem(lambda x, p: jnp.abs(matrix @ x - data - p * change).sum() + x @ x, [])
+    x, errors = cp.Variable(6), cp.Variable(90)
+    defined = matrix @ x - data - change == errors
+    cp.Problem(cp.Minimize(cp.norm1(errors) + cp.sum_squares(x)), [defined]).solve(cp.CLARABEL)
+    found = jax.grad(lambda p: sip.solve(problem, np.zeros(6), args=(p,), compile=False).fun)(1.0)
+    assert float(found) == pytest.approx(-defined.dual_value @ change, rel=2e-5)
+
+
+def test_multipliers_stay_as_they_are_if_no_change_balances_their_pieces():
+    problem = sip.Problem(lambda x: 2 * jnp.abs(x[0]) + jnp.sum((x - 0.5) ** 2), [])
+    flat, x0 = flatten(problem, np.ones(2), ())[:2]
+    solution = solve_exchange(flat, x0, jnp.array(1e-8), None, sip.Exchange(), 50, True)[1]
+    ((touches, origins),) = solution.pieces
+    one_side = jnp.where(origins[:, 0] > 0, touches.multipliers, 0.0)
+    pieces = Pieces(touches._replace(multipliers=one_side / one_side.sum()), origins)
+    unknowns = jax.jit(find_active_set)(flat, solution._replace(pieces=(pieces,)))[1]
+    assert float(unknowns.multipliers.sum()) == pytest.approx(1)

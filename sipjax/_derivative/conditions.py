@@ -17,14 +17,11 @@ from .._run import is_traced
 from .peak import Motion, Piece, find_motion, height, moves
 from .tip import Held, around_tips
 
-_BRANCH_DISTANCE = 1e-5
-"""How far toward a cut's origin a curved function is evaluated, relative to the natural length."""
-
 _LEAST_PULL = 1e-6
 """Rows that pull less along some direction would magnify the error in x into their multipliers."""
 
 _REST = 1e-2
-"""Slopes count as cancelled if less than this share of their imbalance is left."""
+"""Slopes count as cancelled if less than this share of their weighted lengths is left."""
 
 
 class Unknowns(NamedTuple):
@@ -80,9 +77,7 @@ def _hold(flat: Flat, family: Family, cuts: Pieces, solution: Solution) -> Held:
     piece = Piece(touches.member[rows], touches.component[rows], touches.points[rows], offsets)
     if family.program.shape != Shape.CURVED:
         return Held(piece, weights, jnp.zeros(len(weights), bool))
-    lengths = jnp.linalg.norm(offsets @ solution.whitening.T, axis=1, keepdims=True)
-    offsets *= jnp.minimum(1.0, _BRANCH_DISTANCE * solution.scale / lengths)
-    return around_tips(flat, family, solution, piece._replace(offset=offsets), weights)
+    return around_tips(flat, family, solution, piece, weights)
 
 
 def _basis(whitening: Array) -> Array:
@@ -119,7 +114,8 @@ def _balanced(flat: Flat, active: ActiveSet, units: Array, old: Unknowns) -> Unk
     # Samples need not enclose the slope, and nor need the points of a region where g is level in t.
     on_region = [isinstance(family.example_set, Region) for family in _families(flat, active)]
     is_free = is_sample | np.repeat(on_region, [len(own.weights) for own in active.pieces])
-    is_valid = jnp.all(is_free | (every[:pieces] >= 0)) & (rest <= _REST * jnp.linalg.norm(left))
+    is_valid = jnp.all(is_free | (every[:pieces] >= 0))
+    is_valid &= rest <= _REST * jnp.abs(old.multipliers) @ norms
     return old._replace(multipliers=jnp.where(is_valid, every, sampled))
 
 

@@ -16,6 +16,7 @@ from .._methods.solution import Solution
 from .._model.flat import Family, Flat
 from .._model.lifting import without_terms
 from .._oracle.evaluation import Peaks, peak_values, value_at
+from .branches import on_own_pieces, toward_origins
 from .peak import Piece
 
 _RADIUS, _ASIDE = 1e-5, 1e-7
@@ -32,9 +33,6 @@ _AT_TIP = 10.0
 
 _FAINTEST = 1e-3
 """Pieces that differ by less than this share of the most do so because the cone's axis curves."""
-
-_VIEWS = 6
-"""Slopes are compared along so many random directions, since all pairs would fill the memory."""
 
 _MOST_DEALS = 6
 """Each gives all spare slots to the contacts that are short, so few are needed."""
@@ -118,10 +116,14 @@ def _sampled(
         slope = jax.grad(lambda x: value_at(family, x, member, component, t))
         return jnp.stack(jax.jvp(slope, (x + at,), (way,))) * _RADIUS * units
 
-    ats = jnp.stack([offsets, offsets, _ASIDE * offsets, piece.offset])
-    (sampled, back), (_, turns), (_, turns_at_x), own = jax.vmap(
-        jax.vmap(slope_and_turn, out_axes=1), (None, None, None, 0, 0)
-    )(*piece[:3], ats, jnp.stack([offsets, across, across, piece.offset]))
+    own = jnp.stack([toward_origins(solution, piece.offset), piece.offset])
+    ats = jnp.concatenate([jnp.stack([offsets, offsets, _ASIDE * offsets]), own])
+    ways = jnp.concatenate([jnp.stack([offsets, across, across]), own])
+    found = jax.vmap(jax.vmap(slope_and_turn, out_axes=1), (None, None, None, 0, 0))(
+        *piece[:3], ats, ways
+    )
+    (sampled, back), (_, turns), (_, turns_at_x) = found[:3]
+    own = on_own_pieces(own, found[3:], is_same)
 
     mean = is_same / jnp.sum(is_same, axis=1, keepdims=True)
     apart = (np.eye(count) - mean) @ (sampled - back)
@@ -141,26 +143,12 @@ def _sampled(
         return jnp.where(is_at_tip[:, None], kept, np.eye(count))
 
     return Held(
-        piece._replace(offset=jnp.where(is_at_tip[:, None], offsets, _merged(piece, own, is_same))),
+        piece._replace(offset=jnp.where(is_at_tip[:, None], offsets, own)),
         jnp.where(is_at_tip, mean @ weights, weights),
         is_at_tip,
         jnp.where(jnp.any(is_at_tip), units, np.inf),
         lax.cond(jnp.any(is_at_tip), mixing, lambda: jnp.eye(count)),
     )
-
-
-def _merged(piece: Piece, slopes_and_turns: Array, is_same: Array) -> Array:
-    """Offsets that put all cuts of one smooth piece at the nearest, or they would pass for a kink.
-
-    Carried back to x, their slopes differ by far less than curvature has turned them.
-    """
-    views = np.random.default_rng(0).normal(size=(piece.offset.shape[1], _VIEWS))
-    slopes, turns = slopes_and_turns @ views
-    misfits = jnp.linalg.norm((slopes - turns)[:, None] - (slopes - turns), axis=2)
-    sizes = jnp.linalg.norm(turns, axis=1)
-    is_copy = is_same & (misfits < _STRAIGHT * sizes[:, None])
-    nearest = jnp.argmin(jnp.where(is_copy, sizes, np.inf), axis=1)
-    return jnp.where(jnp.any(is_copy, axis=1, keepdims=True), piece.offset[nearest], piece.offset)
 
 
 def _units(flat: Flat, family: Family, solution: Solution, weighted: Peaks) -> Array:

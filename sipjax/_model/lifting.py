@@ -1,6 +1,7 @@
 """Give each term of a sum of `abs`, `max` and norms a variable of its own, above all its branches.
 
-A sum of k such terms has 2^k pieces, which cuts would have to find one at a time.
+A sum of k such terms has 2^k pieces, which cuts would have to find one at a time. So would they
+the branches of one long `max`.
 """
 
 import dataclasses
