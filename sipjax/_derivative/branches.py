@@ -36,8 +36,8 @@ def on_own_pieces(offsets: Array, slopes_and_turns: Array, is_same: Array) -> Ar
     short, whole = jnp.max(jnp.abs(offsets), axis=2)
     turn = jnp.maximum(_length(near_turn) * whole / short, _length(far_turn))
     has_jumped = (_length(far - near) > _JUMP * turn + _LEAST_JUMP * _length(near))[:, None]
-    chosen = (jnp.where(has_jumped, both[1], both[0]) for both in (offsets, slopes_and_turns))
-    return _merged(*chosen, is_same)
+    chosen = jnp.where(has_jumped, slopes_and_turns[1], slopes_and_turns[0])
+    return _merged(jnp.where(has_jumped, offsets[1], offsets[0]), chosen, is_same)
 
 
 def _merged(offsets: Array, slopes_and_turns: Array, is_same: Array) -> Array:
