@@ -167,6 +167,22 @@ def test_the_optimum_of_a_sum_too_long_to_lift_follows_the_pieces_that_bind(seed
     assert float(found) == pytest.approx(-defined.dual_value @ change, rel=2e-5)
 
 
+def test_a_far_cut_with_a_trace_of_weight_is_no_kink():
+    rng = np.random.default_rng(13)
+    matrix, (data, change) = rng.normal(size=(20, 8)), rng.normal(size=(2, 20))
+
+    def objective(x, p):
+        u = jnp.abs(matrix @ x - data - p * change)
+        return jnp.where(u < 1, u * u / 2, u - 0.5).sum() + 2 * jnp.abs(x - p * change[:8]).sum()
+
+    def solved(p):
+        return sip.solve(sip.Problem(objective, []), np.zeros(8), args=(p,), compile=False).x
+
+    x, found = jax.jvp(solved, (1.0,), (1.0,))
+    inner = np.abs(matrix @ x - data - change) < 1  # No kink binds, so these rows are a plain fit.
+    np.testing.assert_allclose(found, np.linalg.lstsq(matrix[inner], change[inner])[0], atol=1e-6)
+
+
 def test_multipliers_stay_as_they_are_if_no_change_balances_their_pieces():
     problem = sip.Problem(lambda x: 2 * jnp.abs(x[0]) + jnp.sum((x - 0.5) ** 2), [])
     flat, x0 = flatten(problem, np.ones(2), ())[:2]

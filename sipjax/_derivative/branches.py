@@ -26,16 +26,20 @@ def toward_origins(solution: Solution, offsets: Array) -> Array:
     return offsets * jnp.minimum(1.0, _BRANCH_DISTANCE * solution.scale / lengths)
 
 
-def on_own_pieces(offsets: Array, slopes_and_turns: Array, is_same: Array) -> Array:
+def on_own_pieces(
+    offsets: Array, slopes_and_turns: Array, is_same: Array, is_tight: Array
+) -> Array:
     """`offsets` has the short ways, then the whole ones. `is_same` says which share a contact.
 
     Each has its slope, and the turn that the curvature there gives along it. An origin may lie as
-    near a kink as x does, and then the short way can end on the wrong side.
+    near a kink as x does, and then the short way can end on the wrong side. A cut that is not
+    tight at x has a trace of weight alone, and its piece does not meet there.
     """
     (near, near_turn), (far, far_turn) = slopes_and_turns
     short, whole = jnp.max(jnp.abs(offsets), axis=2)
     turn = jnp.maximum(_length(near_turn) * whole / short, _length(far_turn))
-    has_jumped = (_length(far - near) > _JUMP * turn + _LEAST_JUMP * _length(near))[:, None]
+    has_jumped = _length(far - near) > _JUMP * turn + _LEAST_JUMP * _length(near)
+    has_jumped = (has_jumped & is_tight)[:, None]
     chosen = jnp.where(has_jumped, slopes_and_turns[1], slopes_and_turns[0])
     return _merged(jnp.where(has_jumped, offsets[1], offsets[0]), chosen, is_same)
 

@@ -28,8 +28,8 @@ _ROUND, _STRAIGHT = 1e-2, 0.3
 less than the first share of that. Along a ray from a tip it turns less than the second share.
 In a smooth function it turns more, however sharply that curves, as x log x does near 0."""
 
-_AT_TIP = 10.0
-"""In gaps. If x is higher above the tip, the method has told them apart, and g is smooth at x."""
+_TOUCHING = 10.0
+"""In gaps. If g at x is higher above a tip or a cut, the method has told them apart."""
 
 _FAINTEST = 1e-3
 """Pieces that differ by less than this share of the most do so because the cone's axis curves."""
@@ -112,18 +112,22 @@ def _sampled(
     offsets = jnp.where((x + offsets < flat.lower) | (x + offsets > flat.upper), -offsets, offsets)
     offsets = jnp.clip(offsets, flat.lower - x, flat.upper - x)
 
-    def slope_and_turn(member: Array, component: Array, t: Array, at: Array, way: Array) -> Array:
-        slope = jax.grad(lambda x: value_at(family, x, member, component, t))
-        return jnp.stack(jax.jvp(slope, (x + at,), (way,))) * _RADIUS * units
+    def probe(member: Array, component: Array, t: Array, at: Array, way: Array) -> Any:
+        """The slope and its turn along `way`, and the height of the tangent plane over x."""
+        both = jax.value_and_grad(lambda x: value_at(family, x, member, component, t))
+        (value, slope), (_, turn) = jax.jvp(both, (x + at,), (way,))
+        return jnp.stack([slope, turn]) * _RADIUS * units, value - slope @ at
 
     own = jnp.stack([toward_origins(solution, piece.offset), piece.offset])
     ats = jnp.concatenate([jnp.stack([offsets, offsets, _ASIDE * offsets]), own])
     ways = jnp.concatenate([jnp.stack([offsets, across, across]), own])
-    found = jax.vmap(jax.vmap(slope_and_turn, out_axes=1), (None, None, None, 0, 0))(
+    found, planes = jax.vmap(jax.vmap(probe, out_axes=(1, 0)), (None, None, None, 0, 0))(
         *piece[:3], ats, ways
     )
     (sampled, back), (_, turns), (_, turns_at_x) = found[:3]
-    own = on_own_pieces(own, found[3:], is_same)
+    resolution = jnp.maximum(solution.gap, _ASIDE * _RADIUS * solution.size)
+    is_tight = is_same @ weights * (planes[-2] - planes[-1]) < _TOUCHING * resolution
+    own = on_own_pieces(own, found[3:], is_same, is_tight)
 
     mean = is_same / jnp.sum(is_same, axis=1, keepdims=True)
     apart = (np.eye(count) - mean) @ (sampled - back)
@@ -132,8 +136,7 @@ def _sampled(
     height = jnp.where(turn > _ROUND * spread, spread**2 / _size(mean, turns_at_x), np.inf)
     if (bare := without_terms(family.shared[0], x)) is not None:
         height = peak_values(family, bare, Peaks(*piece[:3], weights))
-    resolution = jnp.maximum(solution.gap, _ASIDE * _RADIUS * solution.size)
-    is_at_tip = (is_same @ weights > 0) & (is_same @ weights * height < _AT_TIP * resolution)
+    is_at_tip = (is_same @ weights > 0) & (is_same @ weights * height < _TOUCHING * resolution)
     is_at_tip &= _size(mean, back) < _STRAIGHT * spread
 
     def mixing() -> Array:
