@@ -90,7 +90,7 @@ def _balanced(flat: Flat, active: ActiveSet, units: Array, old: Unknowns) -> Unk
     """With the least change in the multipliers that makes the pieces' slopes cancel.
 
     The method's own leave the slope that curvature took up, which at a tip is as large as any.
-    If the result is no set of multipliers, as when a kink lacks a piece, only the samples' change.
+    If the result is no set of multipliers, as when a kink lacks a piece, only samples are changed.
     """
 
     def rows(z: Array) -> Array:

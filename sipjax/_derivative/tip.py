@@ -126,7 +126,8 @@ def _sampled(
     )
     (sampled, back), (_, turns), (_, turns_at_x) = found[:3]
     resolution = jnp.maximum(solution.gap, _ASIDE * _RADIUS * solution.size)
-    is_tight = is_same @ weights * (planes[-2] - planes[-1]) < _TOUCHING * resolution
+    totals = is_same @ weights
+    is_tight = totals * (planes[-2] - planes[-1]) < _TOUCHING * resolution
     own = on_own_pieces(own, found[3:], is_same, is_tight)
 
     mean = is_same / jnp.sum(is_same, axis=1, keepdims=True)
@@ -136,7 +137,7 @@ def _sampled(
     height = jnp.where(turn > _ROUND * spread, spread**2 / _size(mean, turns_at_x), np.inf)
     if (bare := without_terms(family.shared[0], x)) is not None:
         height = peak_values(family, bare, Peaks(*piece[:3], weights))
-    is_at_tip = (is_same @ weights > 0) & (is_same @ weights * height < _TOUCHING * resolution)
+    is_at_tip = (totals > 0) & (totals * height < _TOUCHING * resolution)
     is_at_tip &= _size(mean, back) < _STRAIGHT * spread
 
     def mixing() -> Array:

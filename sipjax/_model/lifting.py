@@ -1,7 +1,7 @@
 """Give each term of a sum of `abs`, `max` and norms a variable of its own, above all its branches.
 
-A sum of k such terms has 2^k pieces, which cuts would have to find one at a time. So would they
-the branches of one long `max`.
+A sum of k such terms has 2^k pieces, which cuts would have to find one at a time.
+The same goes for the branches of one long `max`.
 """
 
 import dataclasses
@@ -152,7 +152,7 @@ def is_affine(function: Any) -> bool:
 
 def without_terms(function: Any, x: Array) -> Array | None:
     """The point at which an excess of norms and affine terms is those alone, or else None."""
-    if not (isinstance(function, Lifted) and function.gives_excess):
+    if not _gives_excess(function):
         return None
     if any(kink.branches > 1 and kink.shape > Shape.AFFINE for kink in function.summed):
         return None
@@ -185,9 +185,8 @@ def _choices(family: Family, size: int, smooth: bool) -> list[tuple[kinks.Kink, 
     others = tuple(kink for kink in found.summed if kink not in affine)
     curved = tuple(kink for kink in others if kink.shape == Shape.CURVED)
     is_few = _count(curved) * len(family.owners) <= _CURVED_PER_VARIABLE * size + _SPARE_CURVED
-    return [found.summed] * (has_many_pieces(others) and is_few) + [affine] * has_many_pieces(
-        affine
-    )
+    lifts_all = has_many_pieces(others) and is_few
+    return [found.summed] * lifts_all + [affine] * has_many_pieces(affine)
 
 
 def lift(flat: Flat, *, smooth: bool = False) -> Flat:
@@ -251,14 +250,21 @@ def lift_point(lifted: Flat, x: Array) -> Array:
     return x if lifted.size == x.size else _with_terms(lifted, x)
 
 
+def _gives_excess(function: Any) -> bool:
+    return isinstance(function, Lifted) and function.gives_excess
+
+
+def _added(flat: Flat) -> list[Any]:
+    """The families that hold each term's variable above its branches."""
+    return [family for family in flat.families if _gives_excess(family.shared[0])]
+
+
 def _is_norm(flat: Flat) -> np.ndarray:
     """For each variable that stands for a term."""
     marks: list[bool] = []
-    for family in flat.families:
-        lifted: Any = family.shared[0]
-        if isinstance(lifted, Lifted) and lifted.gives_excess:
-            for kink in lifted.summed * len(family.owners):
-                marks += [kink.branches == 1 and kink != _WHOLE] * kink.size
+    for family in _added(flat):
+        for kink in family.shared[0].summed * len(family.owners):
+            marks += [kink.branches == 1 and kink != _WHOLE] * kink.size
     return np.array(marks, bool)
 
 
@@ -286,7 +292,7 @@ def _with_terms(flat: Flat, x: Array) -> Array:
         branches = _substitute(lifted, x, _any_t(lifted), zeros)[1]
         return jnp.concatenate([jnp.max(each, axis=0) for each in branches])
 
-    added = [family for family in flat.families if family.shared[0].gives_excess]  # type: ignore[attr-defined]
+    added = _added(flat)
     found = [
         jax.vmap(lambda m, f=f: terms(f.member(m)[0]))(np.arange(len(f.owners))) for f in added
     ]

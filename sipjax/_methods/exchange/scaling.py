@@ -15,7 +15,7 @@ from ..._run import staged, xp
 from .cuts import CANCELLATION, Cuts
 from .plan import Part, Plan
 
-_BALANCING_PASSES, _PASSES_IF_SPARSE = 3, 24
+_BALANCING_PASSES, _PASSES_WITH_NORMS = 3, 24
 """Norms may link their variables in a chain, along which a scale moves one link in each pass."""
 
 _UNEVEN = 1e6
@@ -185,7 +185,7 @@ def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
         totals = sums @ _geometric_scales(sums)
     first = xp.where(in_t, is_own @ weights(totals, 1.0), 0.0)
     start = weights(weights(totals, 1.0) @ sums, in_column)
-    passes = _PASSES_IF_SPARSE if has_lifted_norms(plan.flat) else _BALANCING_PASSES
+    passes = _PASSES_WITH_NORMS if has_lifted_norms(plan.flat) else _BALANCING_PASSES
     columns = _passes(balance, start, passes)
 
     def from_logarithms() -> Array:
