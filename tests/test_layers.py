@@ -8,7 +8,7 @@ from pathlib import Path
 import sipjax
 
 LAYERS = [
-    {"_run", "_progress"},
+    {"_run", "_progress", "_record"},
     {"_model"},
     {"_oracle", "_qp", "_proof"},
     {"_methods"},
@@ -39,7 +39,7 @@ def test_imports_point_one_way():
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for layer in set(imported_layers(path)) - {own}:
             assert RANK[layer] < RANK[own], (path, layer)
-            is_private = layer.startswith("_") and layer != "_run"
+            is_private = layer.startswith("_") and RANK[layer] > 0
             assert own not in ("apps", "problems", "plot") or not is_private, path
 
 

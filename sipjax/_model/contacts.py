@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._record import STATIC, Record
 from .._run import is_traced, staged
 from .flat import Family, Flat
-from .record import STATIC, Record
 from .sets import Unbounded
 
 

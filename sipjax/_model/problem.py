@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._record import STATIC, Record
 from .inputs import PyTree, as_floats, is_number_list
-from .record import STATIC, Record
 from .sets import IndexSet, check_index_set, has_subnormal_limit
 
 Function = Callable[..., Any]

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._record import STATIC, Record
 from .._run import is_traced
 from .certificate import Certificate
 from .contacts import Active, Contacts
 from .inputs import PyTree, is_array
-from .record import STATIC, Record
 from .status import Status, Verdict, describe, is_success
 
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._record import STATIC, Record
 from .._run import is_traced, staged, xp
 from .inputs import Floats, as_count, as_finite, as_floats
 from .limits import MAX_GRID_POINTS, MAX_SET_DIMENSION
-from .record import STATIC, Record
 
 _EPS = float(np.finfo(float).eps)
 _ON_EDGE = 1e-11

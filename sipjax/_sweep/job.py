@@ -17,9 +17,9 @@ from .._model.flat import Flat, flatten
 from .._model.inputs import Floats, PyTree
 from .._model.problem import Problem
 from .._model.program import Program, Traced, separate
-from .._model.record import STATIC, Record
 from .._model.result import Result
 from .._model.tracing import NEEDS_A_VALUE
+from .._record import STATIC, Record
 from .._run import portable, running, staged, xp
 from .._run.jaxprs import fresh_jaxpr
 from .._run.namespace import is_on_jax

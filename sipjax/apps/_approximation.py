@@ -1,15 +1,16 @@
 """What `minimax` returns."""
 
+import dataclasses
 import warnings
 from types import SimpleNamespace
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
 import sipjax as sip
 
+from .._record import STATIC, Record
 from ._alternation import Extremes
 from ._chebyshev import ChebyshevBasis, at_each
 from ._drawing import draw_errors
@@ -21,7 +22,7 @@ _FAITHFUL = 0.01
 """A NumPy form that adds more than this share to the error comes with a warning."""
 
 
-class Approximation(eqx.Module):
+class Approximation(Record):
     """A polynomial, or a sum over a basis. Call it with one t or an array of them.
 
     Attributes:
@@ -33,12 +34,12 @@ class Approximation(eqx.Module):
 
     coefficients: Array
     error: Array
-    result: sip.Result = eqx.field(repr=False)
-    _function: Any = eqx.field(repr=False)
-    _residual: Any = eqx.field(repr=False)
-    _domain: Any = eqx.field(repr=False)
-    _chebyshev: ChebyshevBasis | None = eqx.field(repr=False)
-    _label: str = eqx.field(repr=False, static=True)
+    result: sip.Result = dataclasses.field(repr=False)
+    _function: Any = dataclasses.field(repr=False)
+    _residual: Any = dataclasses.field(repr=False)
+    _domain: Any = dataclasses.field(repr=False)
+    _chebyshev: ChebyshevBasis | None = dataclasses.field(repr=False)
+    _label: str = dataclasses.field(repr=False, metadata=STATIC)
 
     def __call__(self, t: Any) -> Array:
         return at_each(self._function, t, self._domain.shape)
@@ -58,7 +59,7 @@ class Approximation(eqx.Module):
         return draw_errors(self._domain, self._residual, self.error, active, self._label, ax)
 
 
-class RationalApproximation(eqx.Module):
+class RationalApproximation(Record):
     """A rational function with no pole on its interval. Call it with one t or an array of them.
 
     Attributes:
@@ -67,14 +68,14 @@ class RationalApproximation(eqx.Module):
     """
 
     error: Array
-    result: sip.Result = eqx.field(repr=False)
-    _quotient: Quotient = eqx.field(repr=False)
-    _extremes: Extremes = eqx.field(repr=False)
-    _zeros: Zeros = eqx.field(repr=False)
-    _residual: Any = eqx.field(repr=False)
-    _weight: Any = eqx.field(repr=False, static=True)
-    _domain: Any = eqx.field(repr=False)
-    _label: str = eqx.field(repr=False, static=True)
+    result: sip.Result = dataclasses.field(repr=False)
+    _quotient: Quotient = dataclasses.field(repr=False)
+    _extremes: Extremes = dataclasses.field(repr=False)
+    _zeros: Zeros = dataclasses.field(repr=False)
+    _residual: Any = dataclasses.field(repr=False)
+    _weight: Any = dataclasses.field(repr=False, metadata=STATIC)
+    _domain: Any = dataclasses.field(repr=False)
+    _label: str = dataclasses.field(repr=False, metadata=STATIC)
 
     def __call__(self, t: Any) -> Array:
         return at_each(lambda t: self._zeros.factor(t) * self._quotient(t), t, ())

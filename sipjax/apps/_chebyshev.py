@@ -1,23 +1,24 @@
 """Chebyshev polynomials on a box, the default basis of the models."""
 
+import dataclasses
 import itertools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._record import STATIC, Record
 from .._run import evaluate, is_traced
 
 
-class ChebyshevBasis(eqx.Module):
+class ChebyshevBasis(Record):
     """The products of total degree at most `degree`, lowest total first, on the box [lo, hi]."""
 
     lo: Any
     hi: Any
-    degree: int = eqx.field(static=True)
+    degree: int = dataclasses.field(metadata=STATIC)
 
     def __call__(self, t: Array) -> Array:
         width = self.hi - self.lo

@@ -1,21 +1,22 @@
 """Two-band orthogonal filter banks with the largest coding gain (Abbe 2001, Chapter 9)."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import sipjax as sip
 
+from .._record import Record
 from .._run import evaluate
 from ._checks import check_size, finite_vector, is_known, solved
 from ._drawing import decibels, get_axes, legend_above
 from ._spectral_factor import spectral_factor
 
 
-class FilterBank(eqx.Module):
+class FilterBank(Record):
     """A two-band orthogonal filter bank.
 
     Attributes:
@@ -26,7 +27,7 @@ class FilterBank(eqx.Module):
 
     a: Array
     coding_gain_db: Array
-    result: sip.Result = eqx.field(repr=False)
+    result: sip.Result = dataclasses.field(repr=False)
 
     @property
     def filters(self) -> tuple[Any, ...]:

@@ -1,16 +1,17 @@
 """FIR filters that meet their specification on the whole of every band."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
 import sipjax as sip
 
+from .._record import Record
 from ._bands import Specification
 from ._checks import check_size, is_known
 from ._fir_length import fewest_taps
@@ -22,7 +23,7 @@ _SURPRISING_GAIN = 2
 """A gain outside the bands of more than this, over the largest in them, comes with a warning."""
 
 
-class FIRFilter(eqx.Module):
+class FIRFilter(Record):
     """A designed filter.
 
     Attributes:
@@ -35,8 +36,8 @@ class FIRFilter(eqx.Module):
 
     taps: Array
     error: Array
-    result: sip.Result = eqx.field(repr=False)
-    _outline: Outline = eqx.field(repr=False)
+    result: sip.Result = dataclasses.field(repr=False)
+    _outline: Outline = dataclasses.field(repr=False)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the gain over the bands, the desired gain and the limits on it."""

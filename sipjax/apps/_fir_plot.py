@@ -1,12 +1,13 @@
 """A filter's gain, drawn over its specification."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._record import STATIC, Record
 from ._bands import SHARES, Specification
 from ._checks import is_known
 from ._drawing import decibels, get_axes, legend_above
@@ -21,7 +22,7 @@ def gain_of(taps: Any) -> tuple[np.ndarray, np.ndarray]:
     return np.fft.rfftfreq(points), np.abs(np.fft.rfft(np.asarray(taps), points))
 
 
-class Outline(eqx.Module):
+class Outline(Record):
     """A specification as arrays with a row for each band, so that it can leave `jit` or `vmap`.
 
     `ripples` and `max_gain` are NaN where there is none.
@@ -33,8 +34,8 @@ class Outline(eqx.Module):
     ripples: Any
     max_gain: Any
     fs: Any
-    type: str = eqx.field(static=True)
-    norm: str = eqx.field(static=True)
+    type: str = dataclasses.field(metadata=STATIC)
+    norm: str = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(cls, spec: Specification) -> "Outline":

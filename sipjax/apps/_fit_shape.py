@@ -1,10 +1,10 @@
 """Least-squares polynomials and splines that keep a shape between the data points too."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jax import Array
 
 import sipjax as sip
 
+from .._record import STATIC, Record
 from .._run import evaluate
 from ._chebyshev import ChebyshevBasis, at_each
 from ._checks import check_size, finite_vector, is_known, solved
@@ -31,7 +32,7 @@ _BEYOND = 0.1
 """An unbounded domain is drawn to this share of the data's range beyond it."""
 
 
-class ShapedFit(eqx.Module):
+class ShapedFit(Record):
     """A polynomial or a spline. Call it with one x or an array.
 
     Attributes:
@@ -43,12 +44,12 @@ class ShapedFit(eqx.Module):
 
     coefficients: Array
     error: Array
-    result: sip.Result = eqx.field(repr=False)
-    _pieces: Pieces = eqx.field(repr=False)
-    _data: tuple[Array, Array] = eqx.field(repr=False)
-    _domain: tuple[Any, Any] = eqx.field(repr=False)
-    _shapes: tuple[str, ...] = eqx.field(repr=False, static=True)
-    _is_spline: bool = eqx.field(repr=False, static=True)
+    result: sip.Result = dataclasses.field(repr=False)
+    _pieces: Pieces = dataclasses.field(repr=False)
+    _data: tuple[Array, Array] = dataclasses.field(repr=False)
+    _domain: tuple[Any, Any] = dataclasses.field(repr=False)
+    _shapes: tuple[str, ...] = dataclasses.field(repr=False, metadata=STATIC)
+    _is_spline: bool = dataclasses.field(repr=False, metadata=STATIC)
 
     def __call__(self, x: Any) -> Array:
         pieces = self._pieces

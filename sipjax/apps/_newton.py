@@ -2,13 +2,14 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._record import Record
 
-class NewtonBasis(eqx.Module):
+
+class NewtonBasis(Record):
     """N[0] = 1 / scales[0], and N[j + 1] = N[j] (t - nodes[j]) / scales[j + 1].
 
     The nodes are weighted Leja points: weight * abs(N[j]) is largest, and one, at nodes[j].

@@ -1,13 +1,14 @@
 """Rational functions, in bases that follow their poles."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._record import STATIC, Record
 from ._geometry import crowded, is_unbounded
 from ._newton import NewtonBasis
 from ._target import Target
@@ -16,14 +17,14 @@ _FAR = np.array([1e12, 1e14])
 """The growth of a function is read between these distances along an unbounded interval."""
 
 
-class Quotient(eqx.Module):
+class Quotient(Record):
     """p / q, each given by its coefficients in a basis of its own."""
 
     p: Any
     q: Any
     p_basis: NewtonBasis
     q_basis: NewtonBasis
-    is_unbounded: bool = eqx.field(static=True)
+    is_unbounded: bool = dataclasses.field(metadata=STATIC)
 
     def __call__(self, t: Array) -> Array:
         above, below = self.terms(t)

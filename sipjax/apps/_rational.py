@@ -12,10 +12,10 @@ The answer is not trusted to these steps. By de la Vallee Poussin's theorem, no 
 has an error below the level that enough alternating extremes reach, and that level must be E.
 """
 
+import dataclasses
 import itertools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -185,7 +185,7 @@ def _step(
     if not float(result.fun) + float(result.max_violation) < 0:
         return None
     x = np.asarray(result.x)
-    quotient = eqx.tree_at(lambda r: (r.p, r.q), last, (x[:size], x[size:-1]))
+    quotient = dataclasses.replace(last, p=x[:size], q=x[size:-1])
     return _measured(target, quotient, result.active[0].points)
 
 

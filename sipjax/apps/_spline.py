@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._record import Record
 from ._chebyshev import ChebyshevBasis
 
 
-class Pieces(eqx.Module):
+class Pieces(Record):
     """`table[i] @ c` holds the Chebyshev coefficients between `breaks[i]` and `breaks[i + 1]`.
 
     The first and last pieces go on beyond their breaks.

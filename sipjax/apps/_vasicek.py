@@ -1,20 +1,21 @@
 """The path of Vasicek's model that stays closest to daily prices (Abbe 2001, Chapter 8)."""
 
+import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import sipjax as sip
 
+from .._record import Record
 from .._run import evaluate
 from ._checks import finite_vector, is_known, solved
 from ._drawing import get_axes, legend_above
 
 
-class VasicekPath(eqx.Module):
+class VasicekPath(Record):
     """A path of Vasicek's model. Call it with times in [0, 1].
 
     Attributes:
@@ -27,9 +28,9 @@ class VasicekPath(eqx.Module):
     r0: Array
     w: Array
     error: Array
-    result: sip.Result = eqx.field(repr=False)
-    _prices: Array = eqx.field(repr=False)
-    _model: Array = eqx.field(repr=False)
+    result: sip.Result = dataclasses.field(repr=False)
+    _prices: Array = dataclasses.field(repr=False)
+    _model: Array = dataclasses.field(repr=False)
 
     def __call__(self, t: Any) -> Array:
         def at(t: Array, r0: Array, w: Array, model: Array) -> Array:
