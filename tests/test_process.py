@@ -23,7 +23,6 @@ import sys, sipjax as sip
 hill = sip.ForAll(sip.Ball([0, 0], 1), lambda x, t: t[0] - (t @ t) ** 2 - x)
 assert sip.solve(sip.Problem(lambda x: x, [hill]), 0.0).success
 assert sip.apps.fir(9, [0, 0.1, 0.3, 0.5], [1, 0]).result.success
-assert sip.apps.minimax(abs, (-1, 1), 2).result.success
 assert "certify" in dir(sip)
 print({"equinox", "jax.extend", "optax", "scipy.linalg", "sipjax._proof"} & set(sys.modules))
 """

@@ -67,7 +67,7 @@ def moves(family: Family) -> bool:
 
 
 def height(family: Family, x: Array, piece: Piece, motion: Motion | None) -> Array:
-    index_set = family.member(piece.member)[1]
+    index_set = family.sets(piece.member)
     if family.has_closed_form:
         return _branch(family, x, piece, _follow_closed_form(family, x, piece))
     if motion is None:
@@ -84,7 +84,7 @@ def height(family: Family, x: Array, piece: Piece, motion: Motion | None) -> Arr
 
 
 def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
-    index_set = family.member(piece.member)[1]
+    index_set = family.sets(piece.member)
     value, terms = jax.jvp(lambda x: _branch(family, x, piece, piece.point), (x,), (x,))
     g = functools.partial(_branch, family, x, piece)
     scale = jnp.abs(value) + jnp.abs(terms)
@@ -187,7 +187,7 @@ def _branch(family: Family, x: Array, piece: Piece, t: Array) -> Array:
 
 def _follow_closed_form(family: Family, x: Array, piece: Piece) -> Array:
     """A corner moves with its set, and a peak on a sphere turns with the slope in t as well."""
-    region = family.member(piece.member)[1]
+    region = family.sets(piece.member)
     s = lax.stop_gradient(region)._locate(piece.point)
     if not isinstance(region, Ball):
         return region._place(s)

@@ -61,7 +61,7 @@ def _add_witness(
         member = _nearest_member(family, certificate.constraint, t)
         if member is None:
             continue
-        values = np.nan_to_num(family.member(member)[0](x, t), nan=np.inf, posinf=np.inf)
+        values = np.nan_to_num(family.function(member)(x, t), nan=np.inf, posinf=np.inf)
         old = seeds[position] or no_peaks(family, plan_grid(family, flat.size))
         slot = np.argmin(np.where(old.values > -np.inf, peak_values(family, x, old), -np.inf))
         new = (member, int(np.argmax(values)), t, 0.0)
@@ -84,7 +84,7 @@ def _nearest_member(family: Family, owner: int | None, t: np.ndarray) -> int | N
     if not isinstance(family.example_set, Region):
         return None
     for member in np.flatnonzero(np.array(family.owners) == owner).tolist():
-        nearest = _nearest_point(family.member(member)[1], t)
+        nearest = _nearest_point(family.sets(member), t)
         if np.allclose(nearest, t, rtol=1e-12, atol=1e-12 * np.abs(t).max()):
             return member
     return None

@@ -100,7 +100,7 @@ def _weights(family: Family, touches: Touches) -> Array:
     """A method's multipliers belong to the damped function, and the user's to g."""
 
     def weight(member: Array, component: Array, t: Array) -> Array:
-        damping: Any = family.member(member)[0].damping
+        damping: Any = family.function(member).damping
         return damping(t)[component]
 
     return jax.vmap(weight)(*touches[:3])

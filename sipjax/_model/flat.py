@@ -47,19 +47,20 @@ class Family:
 
     def member(self, index: Array | int) -> Member:
         """The function and the set (a Region or Points) of one member."""
-        return _pick(*self._leaves[0], index) if len(self.owners) > 1 else self.shared
+        return self.function(index), self.sets(index)
 
-    def sets(self, members: Array) -> Any:
-        """One Region whose limits have the leading axes of `members`, where they differ."""
-        if len(self.owners) == 1:
-            return self.shared[1]
-        return _pick(*self._leaves[1], members)
+    def function(self, index: Array | int) -> Traced:
+        return _pick(*self._leaves[0], index) if len(self.owners) > 1 else self.shared[0]
+
+    def sets(self, members: Array | int) -> Any:
+        """One set whose limits have the leading axes of `members`, where they differ."""
+        return _pick(*self._leaves[1], members) if len(self.owners) > 1 else self.shared[1]
 
     @functools.cached_property
     def _leaves(self) -> list[tuple[Any, list[Any], list[Any]]]:
-        """For a member and for its set: the structure, the shared leaves and the stacks."""
+        """For the function and for the set: the structure, the shared leaves and the stacks."""
         found = []
-        for shared, varying in (self.shared, self.varying), (self.shared[1], self.varying[1]):
+        for shared, varying in zip(self.shared, self.varying, strict=True):
             leaves, treedef = jax.tree.flatten(shared, is_leaf=_is_none)
             found.append((treedef, leaves, jax.tree.leaves(varying, is_leaf=_is_none)))
         return found
@@ -222,7 +223,7 @@ def _pick(treedef: Any, shared: list[Any], stacks: list[Any], index: Array | int
     def pick(same: Any, stack: Any) -> Any:
         if stack is None:
             return same
-        return stack[index] if isinstance(index, int) else xp.asarray(stack)[index]
+        return stack[index] if isinstance(index, int) else xp.rows_at(stack, index)
 
     return jax.tree.unflatten(treedef, map(pick, shared, stacks))
 

@@ -169,7 +169,7 @@ def _objective(flat: Flat) -> Family:
 
 def _choices(family: Family, size: int, smooth: bool) -> list[tuple[kinks.Kink, ...]]:
     """The sets of terms that are worth lifting, the best first."""
-    found = kinks.kinks_of(family.member(0)[0])
+    found = kinks.kinks_of(family.function(0))
 
     def is_sum(terms: tuple[kinks.Kink, ...]) -> bool:
         return _count(terms) > family.program.size
@@ -220,7 +220,7 @@ def lift(flat: Flat, *, smooth: bool = False) -> Flat:
             shape = program.shape if smooth else max(kink.shape for kink in summed)
             summary, sets = Summary(rows, shape, program.cost), NO_INDEX
             varying_sets = jax.tree.map(lambda _: None, NO_INDEX)
-        convex = () if smooth else kinks.kinks_of(family.member(0)[0]).convex
+        convex = () if smooth else kinks.kinks_of(family.function(0)).convex
         static = summary, size, summed, tuple(k for k in convex if k not in summed), gives_excess
         shared, varying = (starts[0], None) if len(starts) == 1 else (None, starts)
         same: Any = Lifted(family.shared[0], shared, anchor, *static)
@@ -293,7 +293,5 @@ def _with_terms(flat: Flat, x: Array) -> Array:
         return jnp.concatenate([jnp.max(each, axis=0) for each in branches])
 
     added = _added(flat)
-    found = [
-        jax.vmap(lambda m, f=f: terms(f.member(m)[0]))(np.arange(len(f.owners))) for f in added
-    ]
+    found = [jax.vmap(lambda m, f=f: terms(f.function(m)))(np.arange(len(f.owners))) for f in added]
     return jnp.concatenate([x, *(each.ravel() for each in found)])

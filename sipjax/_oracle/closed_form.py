@@ -52,7 +52,7 @@ def bends_on_ball(family: Family, x: Array, peaks: Peaks) -> tuple[Array, Array,
     """Factors, spans and tracks. With slope a in t, g falls by r |a| angle^2 / 2."""
 
     def bend(member: Array, component: Array, t: Array) -> tuple[Array, Array, Array]:
-        ball = family.member(member)[1]
+        ball = family.sets(member)
 
         def slope_in_t(x: Array) -> tuple[Array, Array]:
             return (ball.radius * jax.grad(value_at, 4)(family, x, member, component, t),) * 2

@@ -74,7 +74,7 @@ def thin(
     multiplies the estimates: for each point by itself, or as `one_constant` for all that survive.
     The grid of `previous_h` is preferred to a new one. Refining also stops at MAX_NODES.
     """
-    region: Any = family.member(member)[1]
+    region: Any = family.sets(member)
     dimension, diameter = math.prod(region.shape), _diameter(region)
     least = max(math.ceil(diameter / (2 * max_h) - 1e-9), 2)
     cells = min(least, 2 ** (20 // dimension))
@@ -187,7 +187,7 @@ def _in_chunks(program: Any, rows: np.ndarray, buckets: tuple[int, ...], *fixed:
 
 @staged
 def _values(family: Family, member: Array, x: Array, points: Array) -> Array:
-    return nan_as_inf(jax.vmap(family.member(member)[0], (None, 0))(x, points))
+    return nan_as_inf(jax.vmap(family.function(member), (None, 0))(x, points))
 
 
 @staged
@@ -204,7 +204,7 @@ def _place(family: Family, member: Array, x: Array, cube: Array) -> Array:
 
 @staged
 def _norms_on(family: Family, member: Array, x: Array, axes: Array, points: Array) -> Array:
-    g = family.member(member)[0]
+    g = family.function(member)
     return jax.vmap(lambda t: _norms(g, _corners(x, axes), axes, t)[0])(points)
 
 

@@ -18,7 +18,7 @@ entries than the second, fewer points than the first are repeated up to that."""
 
 
 class Peaks(NamedTuple):
-    """Local maximizers of `family.member(member)`'s entry `component`, in no set order.
+    """Local maximizers of `family.function(member)`'s entry `component`, in no set order.
 
     An empty slot has value -inf and holds some point of its set. A NaN of g has value +inf.
     """
@@ -31,8 +31,8 @@ class Peaks(NamedTuple):
 
 def value_at(family: Family, x: Array, member: Array, component: Array, t: Array) -> Array:
     """For use within a staged piece."""
-    values = family.member(member)[0](x, t)
-    return xp.asarray(values)[component] if family.program.size > 1 else values.reshape(())
+    values = family.function(member)(x, t)
+    return xp.rows_at(values, component) if family.program.size > 1 else values.reshape(())
 
 
 @staged
@@ -87,7 +87,7 @@ def values_of_members(family: Family, x: Array, points: Array) -> Array:
     """`points` has a row for each member, or one for all. The axes are member, entry and point."""
 
     def of_member(member: Array, points: Array) -> Array:
-        return jax.vmap(family.member(member)[0], (None, 0), 1)(x, points)
+        return jax.vmap(family.function(member), (None, 0), 1)(x, points)
 
     if len(family.owners) == 1:
         return of_member(xp.int32(0), points[0])[None]

@@ -53,7 +53,7 @@ class Climb(NamedTuple):
 
 def terrain(family: Family, x: Array, peak: Peaks) -> tuple[Height, Region]:
     """One peak's function and its set, for use within a staged piece."""
-    region = family.member(peak.member)[1]
+    region = family.sets(peak.member)
     return lambda s: value_at(family, x, peak.member, peak.component, region._place(s)), region
 
 

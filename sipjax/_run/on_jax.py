@@ -84,6 +84,13 @@ def take_rows(first: Array, second: Array, rows: Array) -> Array:
     return jnp.concatenate([first, second])[rows]
 
 
+def rows_at(array: Any, rows: Array) -> Array:
+    """`array[rows]`, where none is negative. For one row, that is several times slower to trace."""
+    if jnp.ndim(rows):
+        return jnp.asarray(array)[rows]
+    return lax.dynamic_index_in_dim(array, rows, keepdims=False, allow_negative_indices=False)
+
+
 def select(flag: Array, chosen: Any, other: Any) -> Any:
     """One of two trees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, other)

@@ -118,6 +118,10 @@ def take_rows(first: np.ndarray, second: np.ndarray, rows: np.ndarray) -> np.nda
     return result
 
 
+def rows_at(array: Any, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(array)[rows]
+
+
 def select(flag: Any, chosen: Any, other: Any) -> Any:
     return chosen if flag else other
 

@@ -148,7 +148,7 @@ def _rows(family: Family, x: Array) -> Rows:
         (slopes, matrices), (values, offsets) = jax.jacfwd(
             lambda x: (at(member, x),) * 2, has_aux=True
         )(x)
-        index_set, factors = family.member(member)[1], jnp.ones((*offsets.shape[:2], 1))
+        index_set, factors = family.sets(member), jnp.ones((*offsets.shape[:2], 1))
         if isinstance(index_set, Box):
             factors *= (index_set.hi - index_set.lo)[:, None] / 2
         if isinstance(index_set, Ball):

@@ -225,7 +225,7 @@ def _on_side(family: Family, x: Array, peaks: Peaks, is_second: Array) -> tuple[
     """The value and slope of one side, and the function's own value, with the same rounding."""
 
     def at(is_second: Array, member: Array, component: Array, t: Array) -> tuple[Array, ...]:
-        function: Any = unlifted(family.member(member)[0])
+        function: Any = unlifted(family.function(member))
 
         def value(replace: kinks.Replace, x: Array) -> Array:
             return kinks.evaluate(function, x[: function.program.inputs[0].size], t, replace)

@@ -69,7 +69,7 @@ class Part:
     @functools.cached_property
     def is_linear(self) -> bool:
         """Whether a cut at each t, or one on each side, is the whole of the function."""
-        return is_affine(self.family.member(0)[0]) or self.sides > 1
+        return is_affine(self.family.function(0)) or self.sides > 1
 
 
 def _start_points(part: Part, variables: int, share: float) -> int:
@@ -100,7 +100,7 @@ class Plan:
         ends = [0, *itertools.accumulate(grid.keep for grid in grids)]
         parts, tag = [], 0
         for family, grid, start in zip(families, grids, ends, strict=False):
-            written = unlifted(family.member(0)[0])
+            written = unlifted(family.function(0))
             kink = None if written is None else kinks_of(written).only
             sides = 2 if kink is not None and kink.branches == 2 else 1
             part = Part(family, grid, tag, slice(start, start + grid.keep), sides, 0)

@@ -59,7 +59,7 @@ def branched(flat: Flat) -> Flat:
 
 
 def _branched(family: Family) -> Family:
-    function: Any = family.member(0)[0]
+    function: Any = family.function(0)
     written, lifted = (
         (function.function, function.summed) if isinstance(function, Lifted) else (function, ())
     )

@@ -66,7 +66,7 @@ def tangents(family: Family, xs: Array, sites: Array, shifts: Array) -> Array:
 
     def one(x: Array, site: Array, shift: Array) -> Array:
         member, component, t = _unpack(family, site)
-        region: Any = family.member(member)[1]
+        region: Any = family.sets(member)
         if hasattr(region, "_place"):
             shifted = region._place(region._project(region._locate(t) + shift))
             t = jnp.where(jnp.any(shift != 0), shifted, t)

@@ -56,7 +56,7 @@ class PureGrid:
         self._regions: dict[Member, float | None] = {}
         """The h of each set that needs a grid."""
         for (index, member), _ in self._members():
-            index_set = sampler.families[index].member(member)[1]
+            index_set = sampler.families[index].sets(member)
             if isinstance(index_set, Points):
                 self._points[index, member] = index_set.array
             elif sampler.grids[index].dimension == 0:
@@ -204,7 +204,7 @@ def check_sets(sampler: Sampler, options: Barrier | Proximal) -> None:
                     f"{name} needs a t of at most {MAX_COORDINATES} coordinates, and {label} has "
                     f"{math.prod(shape)}. Leave {name} out."
                 )
-            if not is_bounded(family.member(member)[1]):
+            if not is_bounded(family.sets(member)):
                 raise ValueError(
                     f"{name} lays a uniform grid on each index set, and that of {label} is "
                     f"unbounded. Give it finite limits, or leave {name} out."
