@@ -7,6 +7,7 @@ import numpy as np
 
 import sipjax as sip
 from tests.planted import Template
+from tests.restated import FORMS
 
 TEMPLATES = [
     Template("interval", 2, "none", "none", False),
@@ -56,15 +57,16 @@ def main():
     parser.add_argument("--units", type=int, default=6, help="scales run from 1e-N to 1eN")
     parser.add_argument("--templates", type=int, nargs="*", default=range(len(TEMPLATES)))
     parser.add_argument("--infeasible", action="store_true", help="ask for less than the optimum")
+    parser.add_argument("--form", choices=FORMS, help="state each with more variables")
     parser.add_argument("--compile", action="store_true", help="compile each template first")
     options = parser.parse_args()
     if options.infeasible:
         return count_infeasible(options)
     tally = collections.Counter()
     for position in options.templates:
-        template = TEMPLATES[position]
+        template, form = TEMPLATES[position], FORMS.get(options.form)
         draws, results = template.solve_many(
-            [options.seed, position], options.each, options.units, compile=options.compile
+            [options.seed, position], options.each, options.units, form, compile=options.compile
         )
         notes = []
         for number, (data, result) in enumerate(zip(draws, results, strict=True)):

@@ -173,11 +173,21 @@ class Template:
             return f"the lower bound is {lower_bound - optimum:.2e} above the optimum"
         return None
 
-    def solve_many(self, seed, count, units=3, **options):
-        """The data and the results of `count` problems, each from its own start."""
+    def solve_many(self, seed, count, units=3, form=None, **options):
+        """The data and the results of `count` problems, each from its own start.
+
+        `form` is one of `restated.FORMS`. The variables that it adds are left out of the results.
+        """
         rng = np.random.default_rng(seed)
         draws = [self.draw(rng, units) for _ in range(count)]
-        return draws, [sip.solve(self.problem(data), data["x0"], **options) for data in draws]
+
+        def solve(data):
+            problem = self.problem(data)
+            problem, added = form(problem, data["x_unit"], rng) if form else (problem, 0)
+            result = sip.solve(problem, np.append(data["x0"], np.zeros(added)), **options)
+            return dataclasses.replace(result, x=np.asarray(result.x)[: self.size])
+
+        return draws, list(map(solve, draws))
 
 
 def _features(xp, data, u):

@@ -139,7 +139,8 @@ def test_units_follow_those_of_the_variables():
     def units_found(units):
         plan, x = plan_of(minimax(units), 4), np.zeros(4)
         slope, most = np.r_[0, 0, 0, 1 / units[-1]], np.full(4, np.inf)
-        return make_scaling(plan, x, 1.0, slope, start_cuts(plan, x), most).units / units
+        cuts = start_cuts(plan, x)
+        return make_scaling(plan, x, 1.0, slope, cuts, np.zeros(len(cuts)), most).units / units
 
     np.testing.assert_allclose(
         units_found(10.0 ** np.r_[-9, 0, 12, 3]), units_found(np.ones(4)), 0.2

@@ -84,6 +84,15 @@ def lower_bound(
     return last[0]
 
 
+def _clearances(rows: Rows) -> tuple[Array, Array]:
+    """In units: how far each variable alone can fall, and rise, before it breaks a row."""
+    slacks = xp.maximum(-rows.values / rows.norms, 1 / HUGE)
+    rates = (
+        rows.directions * xp.where(rows.is_constraint & (rows.norms > 0), 1 / slacks, 0.0)[:, None]
+    )
+    return 1 / xp.abs(xp.min(rates, axis=0, initial=0.0)), 1 / xp.max(rates, axis=0, initial=0.0)
+
+
 def _from_multipliers(
     plan: Plan,
     center: Point,
@@ -108,6 +117,8 @@ def _from_multipliers(
     # Where the equalities fix a variable, their projection leaves it a slope of rounding alone.
     is_free = True if scaling.tangent is None else xp.diag(scaling.tangent) > EPS**0.5
 
+    clear = _clearances(every) if plan.may_define_variables else (0.0, 0.0)
+
     def bound_from(value: Array, slope: Array, terms: Array) -> Array:
         """The least of a plane near x. `terms` is the size of what cancels in its slope."""
         noise = _SUM_ROUNDING * terms + blur
@@ -115,7 +126,8 @@ def _from_multipliers(
         room = xp.where(slope > 0, below, above)
         left = xp.maximum(xp.abs(slope) - noise, 0.0)
         # A slope that nothing opposes runs on until curvature ends it, however small its unit is.
-        straight = xp.where(of_objective * slope > 0, np.inf, 0.0)
+        # One that is not the objective's may be a trace of a weight, so any row ends that too.
+        straight = xp.where(of_objective * slope > 0, np.inf, xp.where(slope > 0, *clear))
         run = xp.where(bend > 1 / HUGE, 2 * left / bend, straight)
         way = xp.where(is_free & (left > _UNOPPOSED * terms), xp.maximum(run, reach), reach)
         charges = xp.where(left == 0, 0.0, left * xp.minimum(room, way))

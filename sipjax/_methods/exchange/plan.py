@@ -149,6 +149,20 @@ class Plan:
         return self.is_minimax and self.width == 1
 
     @property
+    def constraints(self) -> tuple[Part, ...]:
+        return self.parts if self.objective_tag is None else self.parts[:-1]
+
+    @property
+    def has_curved_constraints(self) -> bool:
+        return any(part.is_curved for part in self.constraints)
+
+    @property
+    def may_define_variables(self) -> bool:
+        """Whether a variable may only stand for others, as in an epigraph or an equality."""
+        is_epigraph = self.objective_tag is None and self.is_curved
+        return is_epigraph or len(self.constraints) + bool(self.flat.equalities) > 1
+
+    @property
     def keeps_rows(self) -> bool:
         """Whether the pool's rows are large, and a step changes only their values."""
         is_plain = self.objective_tag is None and not self.flat.has_equalities

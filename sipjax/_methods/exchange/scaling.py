@@ -1,6 +1,5 @@
 """Units for the variables, whatever they came in, and coordinates in which a QP is well posed."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,14 +11,9 @@ from ..._model.lifting import has_lifted_norms, steepest_slopes
 from ..._oracle.search import sample_counts
 from ..._qp.interface import HUGE
 from ..._run import staged, xp
+from .balance import relative_units
 from .cuts import CANCELLATION, Cuts
 from .plan import Part, Plan
-
-_BALANCING_PASSES, _PASSES_WITH_NORMS = 3, 24
-"""Norms may link their variables in a chain, along which a scale moves one link in each pass."""
-
-_UNEVEN = 1e6
-"""Rows of one function that differ by more than this may mislead a root mean square."""
 
 _FARTHEST_TANGENT = 1e8
 """In sizes of x. On the flat side of an exponential, tangents overstate the room without limit."""
@@ -83,7 +77,7 @@ def gradient(flat: Flat, x: Array) -> Array:
 
 
 def make_scaling(
-    plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, most: Array
+    plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, multipliers: Array, most: Array
 ) -> Scaling:
     """`slope` is the objective's.
 
@@ -95,7 +89,7 @@ def make_scaling(
     blocks = [cuts.slope, xp.where(xp.abs(slope) < HUGE, slope, 0.0)[None], equalities]
     rows = xp.concatenate(blocks + ([steepest_slopes(flat)] if has_lifted_norms(flat) else []))
     squares = (xp.where(fixed, 0.0, rows) if flat.outline.may_fix_variables else rows) ** 2
-    relative = _equilibrate(plan, squares, cuts.tag)
+    relative = relative_units(plan, squares, cuts.tag, multipliers)
     is_seen = relative > 0
 
     # It also covers x, the typical distance to a cut, and the distance to any that is violated.
@@ -148,79 +142,6 @@ def _spacings(plan: Plan) -> Array:
         return xp.repeat(spacings, part.family.program.size)
 
     return xp.concatenate([of_part(part) for part in plan.parts])
-
-
-def _equilibrate(plan: Plan, squares: Array, tags: Array) -> Array:
-    """Column scales that, with row scales, bring the nonzero entries to mean square one.
-
-    `squares` begins with cuts of these `tags`. A zero column gets 0.
-    """
-    is_entry = xp.where(squares > 0, 1.0, 0.0)
-    in_row, in_column = xp.sum(is_entry, axis=1), xp.sum(is_entry, axis=0)
-
-    def weights(totals: Array, counts: Array | float) -> Array:
-        return xp.where(totals > 1 / HUGE**2, counts / totals, 0.0)
-
-    def balance(columns: Array) -> Array:
-        totals = squares @ columns
-        rows = weights(xp.where(totals > 0, totals, lengths), in_row)
-        return weights(rows @ squares, in_column)
-
-    def unevenness(choices: Array) -> Array:
-        """What Sinkhorn's iteration minimizes: the log of mean square over geometric mean."""
-        logs = [xp.log(xp.where(v > 0, v, 1.0)) for v in (squares @ choices, choices)]
-        return in_row @ logs[0] - in_column @ logs[1]
-
-    # That iteration is slow from a bad start. Root mean squares over t settle raw powers at once.
-    lengths = xp.sum(squares, axis=1)
-    varies = [np.full(part.functions, part.grid.fine > 1) for part in plan.parts]
-    in_t = xp.asarray(np.append(np.concatenate(varies), False))[tags.astype(int)]
-    parts = xp.sum(tags[:, None] >= np.array([part.first_tag for part in plan.parts]), axis=1)
-    is_own = parts[:, None] == 1 + np.arange(len(plan.parts))
-    own = lengths[: len(tags)]
-    sums = (is_own & in_t[:, None]).T.astype(float) @ squares[: len(tags)]
-    totals = xp.sum(sums, axis=1)
-    if sum(map(np.any, varies)) > 1:
-        # The totals are ruled by the variables in small units, which a function may lack.
-        totals = sums @ _geometric_scales(sums)
-    first = xp.where(in_t, is_own @ weights(totals, 1.0), 0.0)
-    start = weights(weights(totals, 1.0) @ sums, in_column)
-    passes = _PASSES_WITH_NORMS if has_lifted_norms(plan.flat) else _BALANCING_PASSES
-    columns = _passes(balance, start, passes)
-
-    def from_logarithms() -> Array:
-        other = _passes(balance, _geometric_scales(squares), passes)
-        new, old = unevenness(xp.stack([other, columns], axis=1))
-        return xp.where(new < old, other, columns)
-
-    # Where that start lacks a variable, a row is weighed by its other entries, which may be tiny.
-    seen = squares @ xp.where(start > 0, 1.0, 0.0)
-    sizes = xp.where(in_t & (own > 0), first * own, 1.0)
-    is_doubtful = (xp.min(sizes) * _UNEVEN**2 < 1) | xp.any((seen > 0) & (seen * _UNEVEN < lengths))
-    return xp.sqrt(xp.update_if(is_doubtful, from_logarithms, columns))
-
-
-def _geometric_scales(squares: Array) -> Array:
-    """Curtis and Reid's column scales, which no weighting of the rows can change."""
-    is_entry, logs = xp.where(squares > 0, 1.0, 0.0), xp.log(xp.where(squares > 0, squares, 1.0))
-    in_row, in_column = (xp.maximum(xp.sum(is_entry, axis=axis), 1.0) for axis in (1, 0))
-
-    def center(shifts: Array) -> Array:
-        means = (xp.sum(logs, axis=1) + is_entry @ shifts) / in_row
-        return (means @ is_entry - xp.sum(logs, axis=0)) / in_column
-
-    shifts = _passes(center, xp.zeros(len(in_column)))
-    return xp.exp(shifts - xp.mean(shifts))
-
-
-def _passes(
-    improve: Callable[[Array], Array], start: Array, passes: int = _BALANCING_PASSES
-) -> Array:
-    return xp.while_loop(
-        lambda last: last[0] < passes,
-        lambda last: (last[0] + 1, improve(last[1])),
-        (xp.int32(0), start),
-    )[1]
 
 
 def gram_factor(rows: Array, weights: Array, hessian: Array) -> Array:

@@ -6,12 +6,13 @@ from jax import Array
 from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
-from .control import RESCALE_EVERY, SMALLEST_SCALE, Outcome, adapt, after_bound, penalty
+from .control import Outcome, adapt, after_bound, penalty
 from .cuts import EPS, join
 from .model import Model, make_model
 from .point import Fault, Point
 from .pool import spare_pool, update_pool
 from .reduction import refined
+from .rescale import is_reshaped, rescaled
 from .scaling import gradient
 from .state import State, Task
 from .stopping import (
@@ -79,17 +80,8 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
     pool, leaving = task.rules.renew(task, old, center, leaving)
     slope = gradient(plan.flat, center.x) if plan.objective_tag is None else center.cuts.slope[-1]
 
-    def rescale() -> tuple[object, Array]:
-        cuts = join(center.cuts, pool[plan.scaling_rows])
-        scale = xp.maximum(xp.abs(center.fun), SMALLEST_SCALE)
-        scale = xp.maximum(scale, old.control.target / task.tol)
-        scaling = task.rules.scale(plan, center.x, scale, slope, cuts, old.scaling.units)
-        return scaling, xp.full_like(old.memory, np.nan)
-
-    is_stale = (old.steps % RESCALE_EVERY == RESCALE_EVERY - 1) & ~old.control.is_free
+    scaling, is_rescaled = rescaled(task, old, center, slope, pool, is_serious)
     memory = xp.where(is_serious, xp.concatenate([old.memory[:1], old.memory[:-1]]), old.memory)
-    is_rescaled = is_serious & (~old.started | is_stale)
-    scaling, memory = xp.update_if(is_rescaled, rescale, (old.scaling, memory))
     change, kept = (old.proposal.duals, center, leaving, is_serious, scaling), old.kept
     if kept is None:
         pool, guess, weights = update_pool(plan, pool, *change)
@@ -101,6 +93,10 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
     rate = xp.linalg.norm(slope * scaling.units)
     rate = xp.where(rate > 0, rate, xp.where(old.started, old.rate, 1.0))
     first = old.progress._replace(first_rate=rate, first_size=1 + xp.abs(center.fun) + rate)
+    progress = xp.select(old.started, old.progress, first)
+    if plan.has_curved_constraints:
+        stands = old.proposal.forecast.is_contradictory & ~is_reshaped(scaling, old.scaling)
+        progress = progress._replace(is_contradicted=stands)
     return old._replace(
         center=center,
         slope=slope,
@@ -109,9 +105,9 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
         weights=weights,
         scaling=scaling,
         proposal=old.proposal._replace(duals=guess),
-        memory=memory,
+        memory=xp.where(is_rescaled, np.nan, memory),
         kept=kept,
-        progress=xp.select(old.started, old.progress, first),
+        progress=progress,
     )
 
 
@@ -140,6 +136,8 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     if not any(part.grid.has_ridges for part in plan.parts):
         is_near |= state.steps >= SLOW_STEPS
     progress = track(state.progress, xp.abs(reduction), control.target, lower, is_descent, is_near)
+    if plan.has_curved_constraints:
+        forecast = forecast._replace(is_contradictory=progress.is_contradicted)
     reason = decide(center, here, forecast, progress, is_optimal, model.violation, task.tol)
     is_final = (reason // 10 == Status.SOLVED) | (reason == Reason.UNBOUNDED)
     best = Best.of(center, here)

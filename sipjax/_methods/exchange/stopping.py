@@ -66,13 +66,15 @@ class Progress(NamedTuple):
 
     `first_rate` is how much the objective changed over a unit at the start, by slope and curvature.
     `first_size` is its value there plus the slope's share. `is_near` says that the next point may
-    be the last, and needs the fine search.
+    be the last, and needs the fine search. `is_contradicted` says that the last step's rows
+    contradicted each other, in units that have since been found to fit.
     """
 
     lower: Array
     record: Array
     idle_steps: Array
     is_near: Array
+    is_contradicted: Array
     first_rate: Array
     first_size: Array
 
@@ -175,6 +177,8 @@ def decide(
     is_open = forecast.is_unopposed & (-forecast.change > _STRAIGHT * forecast.curving)
     is_unbounded = center.is_verified & is_far_down(center, progress)
     is_unbounded &= is_open | (depth > _SURELY_UNBOUNDED)
+    # Below an epigraph, every cut is near, and yet the violation accounts for the whole fall.
+    is_unbounded &= 2 * forecast.excess < -center.fun
     is_noisy = forecast.rounding > ROUNDING_SHARE * _promised_gap(center.fun, tol)
     outcomes = [
         (is_optimal & here.is_strict, Reason.SOLVED),

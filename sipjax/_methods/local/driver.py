@@ -85,13 +85,17 @@ def _on_branches(flat: Flat, x0: Array, seeds: Any, grids: Exchange) -> Seeds:
     return moved
 
 
-def _scale(plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, most: Array) -> Scaling:
+def _scale(
+    plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, multipliers: Array, most: Array
+) -> Scaling:
     """Slopes at one point may all but vanish, so they cannot make a unit much longer than x."""
     if not plan.is_curved:
-        return make_scaling(plan, x, scale, slope, cuts, most)
+        return make_scaling(plan, x, scale, slope, cuts, multipliers, most)
     # Where no constraint has a slope, a small objective must not set the length alone.
     is_blind = xp.all((cuts.slope == 0) | plan.is_objective(cuts.tag)[:, None])
-    scaling = make_scaling(plan, x, xp.where(is_blind, np.inf, scale), slope, cuts, most)
+    scaling = make_scaling(
+        plan, x, xp.where(is_blind, np.inf, scale), slope, cuts, multipliers, most
+    )
     return scaling._replace(units=xp.minimum(scaling.units, 1 + xp.abs(x)))
 
 

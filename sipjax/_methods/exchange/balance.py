@@ -1,0 +1,161 @@
+"""The sizes of the variables relative to each other, as the slopes show them.
+
+`squares` holds the squared slopes: of the cuts, then the objective, then equalities and norms.
+A column's scale is a square too.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+
+from ..._model.lifting import has_lifted_norms
+from ..._qp.interface import HUGE
+from ..._run import xp
+from .plan import Part, Plan
+
+_BALANCING_PASSES, _PASSES_WITH_NORMS = 3, 24
+"""Norms may link their variables in a chain, along which a scale moves one link in each pass."""
+
+MISFIT = 30.0
+"""A unit that is off by less stays. In x[k + 1] = 2 x[k] + u[k], it would double at each link."""
+
+_UNEVEN = 1e6
+"""Rows of one function that differ by more than this may mislead a root mean square."""
+
+
+def relative_units(plan: Plan, squares: Array, tags: Array, multipliers: Array) -> Array:
+    """They are 0 for a variable with no slope. `tags` and `multipliers` are the cuts'."""
+    firsts = np.array([part.first_tag for part in plan.parts])
+    is_own = xp.sum(tags[:, None] >= firsts, axis=1)[:, None] == 1 + np.arange(len(plan.parts))
+    columns = _equilibrate(plan, squares, is_own)
+    if plan.may_define_variables:
+        columns = _define(plan, squares, is_own, multipliers, columns)
+    return xp.sqrt(columns)
+
+
+def _varies(plan: Plan) -> np.ndarray:
+    return np.array([part.grid.fine > 1 for part in plan.parts])
+
+
+def _ones(flags: Array) -> Array:
+    return xp.where(flags, 1.0, 0.0)
+
+
+def _ratios(above: Array | float, below: Array) -> Array:
+    return xp.where(below > 1 / HUGE**2, above / below, 0.0)
+
+
+def _equilibrate(plan: Plan, squares: Array, is_own: Array) -> Array:
+    """Column scales that, with row scales, bring the nonzero entries to mean square one."""
+    is_entry, count = _ones(squares > 0), len(is_own)
+    in_row, in_column = xp.sum(is_entry, axis=1), xp.sum(is_entry, axis=0)
+
+    def balance(columns: Array) -> Array:
+        # A variable that no scaled row has yet reached starts from the units that it came in.
+        sums = _ratios(in_row, squares @ columns) @ squares
+        return _ratios(in_column, xp.where(sums > 0, sums, as_given))
+
+    def unevenness(choices: Array) -> Array:
+        """What Sinkhorn's iteration minimizes: the log of mean square over geometric mean."""
+        logs = [xp.log(xp.where(v > 0, v, 1.0)) for v in (squares @ choices, choices)]
+        return in_row @ logs[0] - in_column @ logs[1]
+
+    # That iteration is slow from a bad start. Root mean squares over t settle raw powers at once.
+    lengths, varies = xp.sum(squares, axis=1), _varies(plan)
+    as_given = _ratios(in_row, lengths) @ squares
+    in_t = (is_own & varies).astype(float)
+    sums = in_t.T @ squares[:count]
+    totals = xp.sum(sums, axis=1)
+    if np.count_nonzero(varies) > 1:
+        # The totals are ruled by the variables in small units, which a function may lack.
+        totals = sums @ _geometric_scales(sums)
+    passes = _PASSES_WITH_NORMS if has_lifted_norms(plan.flat) else _BALANCING_PASSES
+    columns = _passes(balance, _ratios(in_column, _ratios(1.0, totals) @ sums), passes)
+
+    def from_logarithms() -> Array:
+        other = _passes(balance, _geometric_scales(squares), passes)
+        new, old = unevenness(xp.stack([other, columns], axis=1))
+        return xp.where(new < old, other, columns)
+
+    shares = (in_t @ _ratios(1.0, totals)) * lengths[:count]
+    return xp.update_if(xp.any((shares > 0) & (shares * _UNEVEN**2 < 1)), from_logarithms, columns)
+
+
+def _is_primary(plan: Plan, squares: Array, is_own: Array) -> Array:
+    """The variables whose scales many rows settle: those of the constraints over t, if any are.
+
+    An epigraph's variable is none: the objective's only one, or the one that a constraint has more
+    than another. A single flat row would satisfy Sinkhorn's iteration, and make its unit tiny.
+    """
+    is_core = np.array([part.first_tag != plan.objective_tag for part in plan.parts])
+    if any(is_core & _varies(plan)):
+        is_core &= _varies(plan)
+    has = _ones((is_own & is_core).astype(float).T @ squares[: len(is_own)] > 0)
+    is_added = xp.any(has * (_ones(has @ (1 - has).T == 1) @ (1 - has)) > 0, axis=0)
+    if plan.objective_tag is None:
+        in_objective = squares[len(is_own)] > 0
+        is_added |= in_objective & (xp.sum(in_objective) == 1)
+    return xp.any(has > 0, axis=0) & ~is_added
+
+
+def _define(plan: Plan, squares: Array, is_own: Array, multipliers: Array, columns: Array) -> Array:
+    """Scale each other variable to make up for one unit of those that define it, link by link.
+
+    A row defines its one variable that is not yet known. When none is left to do so, an inequality
+    defines several, unless one of them has rows of another kind.
+    """
+    is_entry, order = _ones(squares > 0), np.arange(len(squares))
+    in_row, is_cut = xp.sum(is_entry, axis=1), order < len(is_own)
+
+    def rows_of(is_chosen: Callable[[Part], bool]) -> Array:
+        """Equalities and norms are always among them."""
+        cuts = xp.any(is_own & np.array(list(map(is_chosen, plan.parts))), axis=1)
+        return xp.concatenate([cuts, order[~is_cut] > len(is_own)])
+
+    is_link = rows_of(lambda part: part.first_tag != plan.objective_tag) & (in_row > 1)
+    # An old tangent of a curved function counts only as much as it holds the step back.
+    is_straight = rows_of(lambda part: not part.is_curved)
+    is_current = is_straight | (order < plan.new_cuts)
+    pushes = xp.where(is_straight, 0.0, xp.pad(multipliers, (0, len(order) - len(is_own))))
+
+    def link(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        columns, is_known, _ = old
+        missing = is_entry @ _ones(~is_known)
+        sizes = xp.sqrt(_ratios(squares @ xp.where(is_known, columns, 0.0), in_row - missing))
+        is_sized = is_link & (sizes > 0)
+        is_tied = ~is_known & (_ones(is_link & ~(is_sized & is_cut)) @ is_entry > 0)
+        is_single, is_loose = is_sized & (missing == 1), is_sized & (is_entry @ _ones(is_tied) == 0)
+        defines = _ones(xp.where(xp.any(is_single), is_single, is_loose))
+        weights = xp.stack([defines * is_current, defines * pushes])
+        change = xp.max(_ratios((weights * sizes) @ is_entry, weights @ is_entry), axis=0)
+        implied = _ratios(change**2, _ratios(defines @ squares, defines @ is_entry))
+        is_new = ~is_known & (implied > 1 / HUGE**2) & (implied < HUGE**2)
+        is_off = is_new & ((implied > MISFIT**2 * columns) | (columns > MISFIT**2 * implied))
+        return xp.where(is_off, implied, columns), is_known | is_new, xp.any(is_new)
+
+    first = columns, _is_primary(plan, squares, is_own), xp.array(True)
+    return xp.while_loop(lambda last: last[2], link, first)[0]
+
+
+def _geometric_scales(squares: Array) -> Array:
+    """Curtis and Reid's column scales, which no weighting of the rows can change."""
+    is_entry, logs = _ones(squares > 0), xp.log(xp.where(squares > 0, squares, 1.0))
+    in_row, in_column = (xp.maximum(xp.sum(is_entry, axis=axis), 1.0) for axis in (1, 0))
+
+    def center(shifts: Array) -> Array:
+        means = (xp.sum(logs, axis=1) + is_entry @ shifts) / in_row
+        return (means @ is_entry - xp.sum(logs, axis=0)) / in_column
+
+    shifts = _passes(center, xp.zeros(len(in_column)))
+    return xp.exp(shifts - xp.mean(shifts))
+
+
+def _passes(
+    improve: Callable[[Array], Array], start: Array, passes: int = _BALANCING_PASSES
+) -> Array:
+    return xp.while_loop(
+        lambda last: last[0] < passes,
+        lambda last: (last[0] + 1, improve(last[1])),
+        (xp.int32(0), start),
+    )[1]

@@ -1,0 +1,108 @@
+"""Variables that stand for others, as in an epigraph, change neither the answer nor the status."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from planted import Template
+from restated import FORMS
+from scipy.optimize import linprog
+
+import sipjax as sip
+
+UNIT = sip.Interval(0, 1)
+TEMPLATES = [
+    Template("interval", 6, "none", "none", True),
+    Template("interval", 5, "none", "square", False),
+    Template("interval", 4, "tie", "none", False),
+]
+
+
+def solve(problem, x0, **options):
+    return sip.solve(problem, np.asarray(x0, float), compile=False, **options)
+
+
+def assert_reaches(result, value):
+    assert result.success, result.message
+    assert result.max_violation <= 0
+    assert float(result.fun) == pytest.approx(value, rel=1e-8, abs=1e-8)
+    assert result.lower_bound <= value + 1e-12 * max(1, abs(value))
+
+
+@pytest.mark.parametrize("template", TEMPLATES, ids=str)
+@pytest.mark.parametrize("form", FORMS)
+def test_a_planted_optimum_is_found_in_each_form(form, template):
+    solved = template.solve_many(1, 6, 6, FORMS[form], compile=False)
+    for data, result in zip(*solved, strict=True):
+        assert result.success, result.message
+        assert template.fault(data, result.x, result.fun, 1e-8) is None
+        assert template.bound_fault(data, result.lower_bound) is None
+
+
+def above_a_hump(y, t):
+    """The line y[0] + y[1] t. Of all that are feasible, (1, 1) is the nearest to (0, 0)."""
+    return 2 - (t - 1) ** 2 + (t - 1) - y[0] - y[1] * t
+
+
+TERMS = {
+    "square": (lambda x: x @ x, 1e-12),
+    "quartic": (lambda x: jnp.sum(x**4), 1e-4),
+    "flat side": (lambda x: jnp.sum(jnp.exp(x)), -25.0),
+    "steep side": (lambda x: jnp.sum(jnp.cosh(12 * x)), 0.1),
+    "far away": (lambda x: jnp.sum(x**6), 300.0),
+}
+
+
+@pytest.mark.parametrize("over_t", [False, True])
+@pytest.mark.parametrize("name", TERMS)
+def test_an_epigraph_follows_slopes_that_change_by_any_factor(name, over_t):
+    term, start = TERMS[name]
+    above = sip.Inequality(lambda y: term(y[:2]) - y[2])
+    if over_t:
+        above = sip.ForAll(UNIT, lambda y, t: (3 / 4 + t * (1 - t)) * term(y[:2]) - y[2])
+    problem = sip.Problem(lambda y: y[2], [sip.ForAll(UNIT, above_a_hump), above])
+    assert_reaches(solve(problem, [start, 2 * start, 0]), float(term(np.ones(2))))
+
+
+@pytest.mark.parametrize("start", [30.0, 300.0])
+def test_an_epigraph_in_one_vector_of_constraints_is_not_unbounded(start):
+    both = sip.Inequality(lambda y: jnp.stack([jnp.sum(y[:2] ** 6) - y[2], 2 - y[0] - y[1]]))
+    assert_reaches(solve(sip.Problem(lambda y: y[2], [both]), [start, -start / 3, 0]), 2)
+
+
+@pytest.mark.parametrize("over_t", [False, True])
+@pytest.mark.parametrize("flat", [1e-6, 1e-10, 1e-16])
+def test_a_flat_piece_of_a_maximum_does_not_make_it_infeasible(flat, over_t):
+    pieces = [sip.Inequality(lambda y: jnp.stack([y[0] + y[1], flat * (y[0] - y[1])]) - y[2])]
+    if over_t:
+        pieces = [
+            sip.ForAll(UNIT, lambda y, t: y[0] + y[1] * t - y[2]),
+            sip.ForAll(UNIT, lambda y, t: flat * (y[0] - y[1] * t**2) - y[2]),
+        ]
+    problem = sip.Problem(lambda y: y[2], [sip.ForAll(UNIT, above_a_hump), *pieces])
+    assert_reaches(solve(problem, np.zeros(3)), 2)
+
+
+def test_a_contradiction_is_still_found_through_an_epigraph():
+    above = sip.Inequality(lambda y: y[:2] @ y[:2] - y[2])
+    problem = sip.Problem(
+        lambda y: y[2], [sip.ForAll(UNIT, above_a_hump), above], bounds=(None, [9, 9, 1.9])
+    )
+    assert solve(problem, [1e-12, 1e-12, 0], max_steps=15).status == sip.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("growth", [0.01, 1.0, 5.0])
+@pytest.mark.parametrize("unit", [1e-4, 1.0])
+def test_the_units_of_a_system_s_states_do_not_grow_from_step_to_step(growth, unit):
+    """The inputs must be at least -1, and the states, which are in another unit, stay small."""
+    n = 30
+    system = np.hstack([-np.eye(n), unit * (np.eye(n) - growth * np.eye(n, k=-1))])
+    first, costs = 0.1 * growth * np.eye(n)[0], np.r_[np.linspace(1, 2, n), np.zeros(n)]
+    limits = np.r_[np.full(n, np.inf), np.full(n, 0.2 / unit)]
+    constraints = [
+        sip.ForAll(UNIT, lambda y, t: t * (2 - t) - 2 - y[:n]),
+        sip.Equality(lambda y: system @ y - first),
+    ]
+    problem = sip.Problem(lambda y: costs @ y, constraints, bounds=(-limits, limits))
+    bounds = np.c_[np.where(limits < np.inf, -limits, -1), limits]
+    best = linprog(costs, A_eq=system, b_eq=first, bounds=bounds)
+    assert_reaches(solve(problem, np.zeros(2 * n)), best.fun)
