@@ -106,3 +106,12 @@ def test_the_units_of_a_system_s_states_do_not_grow_from_step_to_step(growth, un
     bounds = np.c_[np.where(limits < np.inf, -limits, -1), limits]
     best = linprog(costs, A_eq=system, b_eq=first, bounds=bounds)
     assert_reaches(solve(problem, np.zeros(2 * n)), best.fun)
+
+
+@pytest.mark.parametrize("offset", [0.0, 1e4])
+@pytest.mark.parametrize("start", [1e-14, 1e-10, 1e-6])
+@pytest.mark.parametrize("power", [4, 6])
+def test_an_epigraph_that_starts_where_its_term_is_flat_is_reached(power, start, offset):
+    above = sip.Inequality(lambda y: offset + jnp.sum(y[:2] ** power) - y[2])
+    problem = sip.Problem(lambda y: y[2], [sip.ForAll(UNIT, above_a_hump), above])
+    assert_reaches(solve(problem, [start, 2 * start, 0]), offset + 2)

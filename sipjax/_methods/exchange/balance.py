@@ -24,14 +24,20 @@ _UNEVEN = 1e6
 """Rows of one function that differ by more than this may mislead a root mean square."""
 
 
-def relative_units(plan: Plan, squares: Array, tags: Array, multipliers: Array) -> Array:
-    """They are 0 for a variable with no slope. `tags` and `multipliers` are the cuts'."""
+def relative_units(
+    plan: Plan, squares: Array, tags: Array, multipliers: Array
+) -> tuple[Array, Array | None]:
+    """They are 0 for a variable with no slope. `tags` and `multipliers` are the cuts'.
+
+    The second result marks the variables that others define, if any can.
+    """
     firsts = np.array([part.first_tag for part in plan.parts])
     is_own = xp.sum(tags[:, None] >= firsts, axis=1)[:, None] == 1 + np.arange(len(plan.parts))
     columns = _equilibrate(plan, squares, is_own)
-    if plan.may_define_variables:
-        columns = _define(plan, squares, is_own, multipliers, columns)
-    return xp.sqrt(columns)
+    if not plan.may_define_variables:
+        return xp.sqrt(columns), None
+    columns, is_defined = _define(plan, squares, is_own, multipliers, columns)
+    return xp.sqrt(columns), is_defined
 
 
 def _varies(plan: Plan) -> np.ndarray:
@@ -99,7 +105,9 @@ def _is_primary(plan: Plan, squares: Array, is_own: Array) -> Array:
     return xp.any(has > 0, axis=0) & ~is_added
 
 
-def _define(plan: Plan, squares: Array, is_own: Array, multipliers: Array, columns: Array) -> Array:
+def _define(
+    plan: Plan, squares: Array, is_own: Array, multipliers: Array, columns: Array
+) -> tuple[Array, Array]:
     """Scale each other variable to make up for one unit of those that define it, link by link.
 
     A row defines its one variable that is not yet known. When none is left to do so, an inequality
@@ -134,8 +142,9 @@ def _define(plan: Plan, squares: Array, is_own: Array, multipliers: Array, colum
         is_off = is_new & ((implied > MISFIT**2 * columns) | (columns > MISFIT**2 * implied))
         return xp.where(is_off, implied, columns), is_known | is_new, xp.any(is_new)
 
-    first = columns, _is_primary(plan, squares, is_own), xp.array(True)
-    return xp.while_loop(lambda last: last[2], link, first)[0]
+    is_primary = _is_primary(plan, squares, is_own)
+    last = xp.while_loop(lambda last: last[2], link, (columns, is_primary, xp.array(True)))
+    return last[0], last[1] & ~is_primary
 
 
 def _geometric_scales(squares: Array) -> Array:

@@ -177,8 +177,6 @@ def decide(
     is_open = forecast.is_unopposed & (-forecast.change > _STRAIGHT * forecast.curving)
     is_unbounded = center.is_verified & is_far_down(center, progress)
     is_unbounded &= is_open | (depth > _SURELY_UNBOUNDED)
-    # Below an epigraph, every cut is near, and yet the violation accounts for the whole fall.
-    is_unbounded &= 2 * forecast.excess < -center.fun
     is_noisy = forecast.rounding > ROUNDING_SHARE * _promised_gap(center.fun, tol)
     outcomes = [
         (is_optimal & here.is_strict, Reason.SOLVED),
