@@ -115,3 +115,61 @@ def test_an_epigraph_that_starts_where_its_term_is_flat_is_reached(power, start,
     above = sip.Inequality(lambda y: offset + jnp.sum(y[:2] ** power) - y[2])
     problem = sip.Problem(lambda y: y[2], [sip.ForAll(UNIT, above_a_hump), above])
     assert_reaches(solve(problem, [start, 2 * start, 0]), offset + 2)
+
+
+def raised(y, power=2):
+    return 1e4 + jnp.sum(y[:2] ** power)
+
+
+@pytest.mark.parametrize("start", [1e-12, 1e-5])
+@pytest.mark.parametrize("link", [sip.Inequality, sip.Equality])
+def test_a_violation_lengthens_the_units_all_along_a_chain(link, start):
+    rungs = [sip.Inequality(lambda y: raised(y) - 10 * y[2]), link(lambda y: y[2] - 10 * y[3])]
+    problem = sip.Problem(lambda y: 100 * y[3], [sip.ForAll(UNIT, above_a_hump), *rungs])
+    assert_reaches(solve(problem, [start, -start / 2, 0, 0]), 1e4 + 2)
+
+
+@pytest.mark.parametrize("start", [1e-13, 1e-7])
+@pytest.mark.parametrize("are_equal", [False, True])
+def test_two_variables_may_share_an_epigraph(are_equal, start):
+    constraints = [
+        sip.ForAll(UNIT, above_a_hump),
+        sip.Inequality(lambda y: jnp.sum(y[:2] ** 4) - y[2] - y[3]),
+        (sip.Equality if are_equal else sip.Inequality)(lambda y: y[2] - y[3]),
+    ]
+    problem = sip.Problem(lambda y: y[2] + 2 * y[3], constraints)
+    assert_reaches(solve(problem, [-start, 2 * start, 0, 0]), 3)
+
+
+@pytest.mark.parametrize("start", [1e-12, 1e-6])
+def test_an_epigraph_s_unit_covers_its_violation(start):
+    above = sip.ForAll(UNIT, lambda y, t: (3 / 4 + t * (1 - t)) * raised(y, 6) - y[2])
+    problem = sip.Problem(jnp.sum, [sip.ForAll(UNIT, above_a_hump), above])
+    assert_reaches(solve(problem, [-start, start, 0], max_steps=15), 1e4 + 4)
+
+
+def test_the_objective_s_only_variable_is_an_epigraph_s():
+    def both(y, t):
+        return jnp.stack([(3 / 4 + t * (1 - t)) * raised(y, 6) - y[2], above_a_hump(y, t)])
+
+    problem = sip.Problem(lambda y: y[2], [sip.ForAll(UNIT, both)])
+    assert_reaches(solve(problem, [2e-12, -5e-12, 0], max_steps=15), 1e4 + 2)
+
+
+@pytest.mark.parametrize("start", [1e-11, 1e-6])
+def test_the_variable_that_one_constraint_has_more_than_another_is_an_epigraph_s(start):
+    constraints = [
+        sip.ForAll(UNIT, above_a_hump),
+        sip.ForAll(UNIT, lambda y, t: (3 / 4 + t * (1 - t)) * jnp.sum(y[:2] ** 6) - y[2]),
+        sip.ForAll(UNIT, lambda y, t: 1e-10 * (y[0] - y[1] * t**2) - y[2]),
+    ]
+    assert_reaches(solve(sip.Problem(jnp.sum, constraints), [-2 * start, start, 0]), 4)
+
+
+@pytest.mark.parametrize("start", [(-4.0, -5.6), (-6.0, 3.6)])
+def test_old_tangents_of_a_steep_epigraph_do_not_set_its_unit(start):
+    above = sip.ForAll(
+        UNIT, lambda y, t: (3 / 4 + t * (1 - t)) * jnp.sum(jnp.cosh(3 * y[:2])) - y[2]
+    )
+    problem = sip.Problem(lambda y: y[2], [sip.ForAll(UNIT, above_a_hump), above])
+    assert_reaches(solve(problem, [*start, 0]), 2 * np.cosh(3))

@@ -327,6 +327,24 @@ def test_a_slope_that_is_flat_only_in_the_solvers_units_gives_no_bound(monkeypat
         assert sip.solve(problem, np.zeros(2), max_steps=8, compile=False).lower_bound <= 1e-15
 
 
+@pytest.mark.parametrize("price", [1.1, 2.0, 10.0])
+def test_a_cheaper_slack_whose_unit_is_too_short_gives_no_bound(price, monkeypatch):
+    def shrunk(*given):
+        scaling = make_scaling(*given)
+        return scaling._replace(units=scaling.units * np.array([1.0, 1e-14, 1.0]))
+
+    monkeypatch.setattr(
+        driver.solve_exchange, "__defaults__", (driver.CONVEX._replace(scale=shrunk),)
+    )
+    constraints = [
+        ForAll(Interval(0, 1), lambda x, t: 4 * t * (1 - t) - x[0]),
+        sip.Inequality(lambda x: x[0] ** 2 - x[1] - x[2]),
+    ]
+    bounds = ([-np.inf, -np.inf, 0], None)
+    problem = Problem(lambda x: x[1] + price * x[2], constraints, bounds=bounds)
+    assert sip.solve(problem, np.zeros(3), max_steps=12, compile=False).lower_bound <= 1 + 1e-12
+
+
 @pytest.mark.parametrize("gap", [1e-13, 1.3e-13, 1.7e-13])
 def test_a_loose_tol_does_not_let_a_steep_row_give_way(gap):
     def error(x, t):

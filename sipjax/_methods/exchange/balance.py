@@ -5,6 +5,7 @@ A column's scale is a square too.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,6 +13,7 @@ from jax import Array
 from ..._model.lifting import has_lifted_norms
 from ..._qp.interface import HUGE
 from ..._run import xp
+from .cuts import Cuts
 from .plan import Part, Plan
 
 _BALANCING_PASSES, _PASSES_WITH_NORMS = 3, 24
@@ -24,20 +26,27 @@ _UNEVEN = 1e6
 """Rows of one function that differ by more than this may mislead a root mean square."""
 
 
-def relative_units(
-    plan: Plan, squares: Array, tags: Array, multipliers: Array
-) -> tuple[Array, Array | None]:
-    """They are 0 for a variable with no slope. `tags` and `multipliers` are the cuts'.
+class Balance(NamedTuple):
+    """`relative` units are 0 for a variable with no slope.
 
-    The second result marks the variables that others define, if any can.
+    `is_defined` marks the variables that others define, and `least` is how far each of them must
+    move to meet its violated rows alone.
     """
+
+    relative: Array
+    is_defined: Array | bool = False
+    least: Array | float = 0.0
+
+
+def relative_units(plan: Plan, squares: Array, cuts: Cuts, multipliers: Array) -> Balance:
     firsts = np.array([part.first_tag for part in plan.parts])
-    is_own = xp.sum(tags[:, None] >= firsts, axis=1)[:, None] == 1 + np.arange(len(plan.parts))
+    is_own = xp.sum(cuts.tag[:, None] >= firsts, axis=1)[:, None] == 1 + np.arange(len(firsts))
     columns = _equilibrate(plan, squares, is_own)
     if not plan.may_define_variables:
-        return xp.sqrt(columns), None
-    columns, is_defined = _define(plan, squares, is_own, multipliers, columns)
-    return xp.sqrt(columns), is_defined
+        return Balance(xp.sqrt(columns))
+    excess = xp.where(plan.is_objective(cuts.tag), 0.0, cuts.lowered)[: plan.new_cuts]
+    excess = xp.pad(xp.fmax(excess, 0.0), (0, len(squares) - plan.new_cuts))
+    return _define(plan, squares, is_own, multipliers, excess, columns)
 
 
 def _varies(plan: Plan) -> np.ndarray:
@@ -106,12 +115,12 @@ def _is_primary(plan: Plan, squares: Array, is_own: Array) -> Array:
 
 
 def _define(
-    plan: Plan, squares: Array, is_own: Array, multipliers: Array, columns: Array
-) -> tuple[Array, Array]:
+    plan: Plan, squares: Array, is_own: Array, multipliers: Array, excess: Array, columns: Array
+) -> Balance:
     """Scale each other variable to make up for one unit of those that define it, link by link.
 
-    A row defines its one variable that is not yet known. When none is left to do so, an inequality
-    defines several, unless one of them has rows of another kind.
+    A row defines its one variable that is not yet known. When none is left to do so, a row
+    defines several.
     """
     is_entry, order = _ones(squares > 0), np.arange(len(squares))
     in_row, is_cut = xp.sum(is_entry, axis=1), order < len(is_own)
@@ -127,24 +136,27 @@ def _define(
     is_current = is_straight | (order < plan.new_cuts)
     pushes = xp.where(is_straight, 0.0, xp.pad(multipliers, (0, len(order) - len(is_own))))
 
-    def link(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        columns, is_known, _ = old
+    def link(old: tuple[Array, ...]) -> tuple[Array, ...]:
+        columns, least, is_known, _ = old
         missing = is_entry @ _ones(~is_known)
         sizes = xp.sqrt(_ratios(squares @ xp.where(is_known, columns, 0.0), in_row - missing))
         is_sized = is_link & (sizes > 0)
-        is_tied = ~is_known & (_ones(is_link & ~(is_sized & is_cut)) @ is_entry > 0)
-        is_single, is_loose = is_sized & (missing == 1), is_sized & (is_entry @ _ones(is_tied) == 0)
-        defines = _ones(xp.where(xp.any(is_single), is_single, is_loose))
+        is_single = is_sized & (missing == 1)
+        defines = _ones(xp.where(xp.any(is_single), is_single, is_sized))
         weights = xp.stack([defines * is_current, defines * pushes])
         change = xp.max(_ratios((weights * sizes) @ is_entry, weights @ is_entry), axis=0)
         implied = _ratios(change**2, _ratios(defines @ squares, defines @ is_entry))
         is_new = ~is_known & (implied > 1 / HUGE**2) & (implied < HUGE**2)
         is_off = is_new & ((implied > MISFIT**2 * columns) | (columns > MISFIT**2 * implied))
-        return xp.where(is_off, implied, columns), is_known | is_new, xp.any(is_new)
+        if plan.has_curved_constraints:
+            needs = excess + xp.where(is_link, xp.sqrt(squares @ least**2), 0.0)
+            least += _ones(is_new) * _ratios(needs @ xp.sqrt(squares), xp.sign(needs) @ squares)
+        return xp.where(is_off, implied, columns), least, is_known | is_new, xp.any(is_new)
 
     is_primary = _is_primary(plan, squares, is_own)
-    last = xp.while_loop(lambda last: last[2], link, (columns, is_primary, xp.array(True)))
-    return last[0], last[1] & ~is_primary
+    first = columns, xp.zeros(len(columns)), is_primary, xp.array(True)
+    columns, least, is_known, _ = xp.while_loop(lambda last: last[-1], link, first)
+    return Balance(xp.sqrt(columns), is_known & ~is_primary, least)
 
 
 def _geometric_scales(squares: Array) -> Array:

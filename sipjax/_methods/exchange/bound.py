@@ -38,8 +38,8 @@ _SPARE_CUTS = 12
 _SUM_ROUNDING = 4 * ROUNDING
 """A slope that is this share of the terms that cancel in it counts as none."""
 
-_UNOPPOSED = 0.5
-"""A slope that keeps this share of its terms is no residue of their cancelling."""
+_UNOPPOSED = 0.01
+"""A slope that keeps this share of its terms is no residue of their cancelling, in any unit."""
 
 _MOST_BLUR = 1e-6
 """Beside a kink the Hessian is huge. It may excuse no more than this share of the objective."""
@@ -87,10 +87,11 @@ def lower_bound(
 def _clearances(rows: Rows) -> tuple[Array, Array]:
     """In units: how far each variable alone can fall, and rise, before it breaks a row."""
     slacks = xp.maximum(-rows.values / rows.norms, 1 / HUGE)
-    rates = (
-        rows.directions * xp.where(rows.is_constraint & (rows.norms > 0), 1 / slacks, 0.0)[:, None]
-    )
-    return 1 / xp.abs(xp.min(rates, axis=0, initial=0.0)), 1 / xp.max(rates, axis=0, initial=0.0)
+    nearness = xp.where(rows.is_constraint & (rows.norms > 0), 1 / slacks, 0.0)
+    rates = rows.directions * nearness[:, None]
+    # Either extreme may be -0.0.
+    down, up = (1 / xp.abs(most(rates, axis=0, initial=0.0)) for most in (xp.min, xp.max))
+    return down, up
 
 
 def _from_multipliers(

@@ -89,20 +89,16 @@ def make_scaling(
     blocks = [cuts.slope, xp.where(xp.abs(slope) < HUGE, slope, 0.0)[None], equalities]
     rows = xp.concatenate(blocks + ([steepest_slopes(flat)] if has_lifted_norms(flat) else []))
     squares = (xp.where(fixed, 0.0, rows) if flat.outline.may_fix_variables else rows) ** 2
-    relative, is_defined = relative_units(plan, squares, cuts.tag, multipliers)
+    relative, is_defined, least = relative_units(plan, squares, cuts, multipliers)
     is_seen = relative > 0
 
     # It also covers x, the typical distance to a cut, and the distance to any that is violated.
     values = cuts.at(x, xp.where(is_seen, relative, 1.0))
     distances = values / xp.sqrt(squares[: len(cuts)] @ relative**2)
     counts = (values != 0) & (xp.abs(distances) < HUGE) & ~plan.is_objective(cuts.tag)
-    least = xp.zeros(x.size)
-    if is_defined is not None and plan.has_curved_constraints:
+    if plan.may_define_variables and plan.has_curved_constraints:
         # An epigraph's variable meets its rows alone, since the others may be all but flat there.
-        own = xp.where(is_defined, squares[: len(cuts)], 0.0)
-        excess = xp.where(counts & (values > 0), values, 0.0)
-        least = xp.nan_to_num(excess @ xp.sqrt(own) / (xp.sign(excess) @ own))
-        counts &= ~xp.any(own > 0, axis=1)
+        counts &= ~xp.any(is_defined & (squares[: len(cuts)] > 0), axis=1)
     typical = xp.exp(xp.sum(xp.where(counts, xp.log(xp.abs(distances)), 0.0)) / xp.sum(counts))
     if plan.is_curved:
         sizes = xp.where(is_seen, (1 + xp.abs(x)) / relative, 0.0)
