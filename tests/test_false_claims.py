@@ -426,3 +426,16 @@ def test_the_worst_distribution_is_found_however_near_a_facet_it_lies(entropy):
         result = sip.solve(problem, 0.0, args=(costs,), compile=False)
         assert result.success
         assert 0 <= result.fun - np.logaddexp.reduce(costs) <= 1e-8 * max(1, abs(result.fun))
+
+
+@pytest.mark.parametrize("seed", [7, 14, 32, 44, 66, 70, 71, 117])
+def test_slopes_that_lose_their_digits_far_away_do_not_make_a_problem_nonconvex(seed):
+    rng = np.random.default_rng(seed)
+    (a, b, c), x0, unit = rng.normal(size=(3, 3)), rng.normal(size=3), Interval(0, 1)
+    above = ForAll(unit, lambda x, t: jnp.logaddexp(a @ x + t, b @ x - t) - x[2])
+    below = ForAll(unit, lambda x, t: t * (c @ x) - 1)
+    for problem in (
+        Problem(lambda x: x[2], [above]),
+        Problem(lambda x: jnp.logaddexp(a @ x, b @ x), [below]),
+    ):
+        assert sip.solve(problem, x0, compile=False).status == sip.Status.UNBOUNDED

@@ -26,7 +26,7 @@ _THICKNESS = 3.0
 _FEWEST, _MOST, _ENTRIES = 5, 16, 2**18
 """Directions in a shell: as many as read that many entries of g, within these limits."""
 
-_ALLOWANCE = 1e-6
+ALLOWANCE = 1e-6
 """Of the size of a value's terms. It covers float32 and cancellation."""
 
 _MOST_GROWTH = 1e8
@@ -47,7 +47,7 @@ class Planes(NamedTuple):
 
 def is_below(value: Array, tangent: Array, size: Array) -> Array:
     """`size` is that of the terms in both."""
-    return xp.isfinite(value + tangent) & (value < tangent - _ALLOWANCE * size)
+    return xp.isfinite(value + tangent) & (value < tangent - ALLOWANCE * size)
 
 
 def falls_below(
@@ -110,7 +110,7 @@ def _hidden_size(found: Array) -> Array:
     `found` is by shell, probe and plane, and the result by shell and plane.
     """
     largest = xp.max(xp.abs(finite(found)), axis=1)
-    return _ALLOWANCE * xp.minimum(xp.max(largest, axis=0), _MOST_GROWTH * (1 + largest))
+    return ALLOWANCE * xp.minimum(xp.max(largest, axis=0), _MOST_GROWTH * (1 + largest))
 
 
 @staged

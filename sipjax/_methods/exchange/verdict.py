@@ -10,9 +10,9 @@ from ..._model.status import OBJECTIVE, Reason, Verdict
 from ..._model.structure import Shape
 from ..._oracle.evaluation import values_at
 from ..._run import xp
-from ..convexity import Planes, falls_below, is_below
+from ..convexity import ALLOWANCE, Planes, falls_below, is_below
 from .control import ROUNDING_SHARE
-from .cuts import Site, join
+from .cuts import CANCELLATION, Site, join
 from .plan import Part, Plan
 from .state import State, Task
 
@@ -73,6 +73,9 @@ def _find_nonconvexity(task: Task, part: Part, state: State) -> tuple[Array, Arr
     plan, x, family, units = task.plan, state.center.x, part.family, state.scaling.units
     pool = join(state.center.cuts, state.pool)
     sizes = xp.vecdot(xp.abs(pool.slope), xp.abs(x) + xp.abs(pool.origin)) + xp.abs(pool.value)
+    # An unbounded solve ends where slopes lose their digits, as logaddexp's exp(a - value) does.
+    lost = CANCELLATION * xp.max(xp.abs(pool.origin), axis=1)
+    sizes *= 1 + xp.where(state.reason == Reason.UNBOUNDED, lost / ALLOWANCE, 0.0)
     every = Planes(pool.peaks(part), pool.at(x, units), pool.slope, sizes)
     ranks = state.proposal.duals.firmness[: len(pool)] + (np.arange(len(pool)) < plan.new_cuts)
     ranks = xp.where(ranks >= 1, every.peaks.values + ranks, -np.inf)
