@@ -173,3 +173,9 @@ def test_old_tangents_of_a_steep_epigraph_do_not_set_its_unit(start):
     )
     problem = sip.Problem(lambda y: y[2], [sip.ForAll(UNIT, above_a_hump), above])
     assert_reaches(solve(problem, [*start, 0]), 2 * np.cosh(3))
+
+
+@pytest.mark.parametrize("name", ["oet2", "oet4"])
+def test_an_epigraph_s_rows_give_the_size_of_a_problem_that_has_no_others(name):
+    example = sip.problems.get(name)
+    assert solve(example.problem, example.x0, method="local", max_steps=10).success

@@ -439,3 +439,21 @@ def test_slopes_that_lose_their_digits_far_away_do_not_make_a_problem_nonconvex(
         Problem(lambda x: jnp.logaddexp(a @ x, b @ x), [below]),
     ):
         assert sip.solve(problem, x0, compile=False).status == sip.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("is_stacked", [False, True])
+@pytest.mark.parametrize("faint", [1e-10, 1e-12, 1e-16])
+def test_a_variable_that_is_faint_in_the_binding_function_gives_no_false_bound(faint, is_stacked):
+    def both(x, t):
+        return jnp.stack([4 * t * (1 - t) - x[0] - faint * x[1], -5 - x[1] - t * x[0]])
+
+    functions = [both] if is_stacked else [lambda x, t, i=i: both(x, t)[i] for i in (0, 1)]
+    constraints = [ForAll(Interval(0, 1), g) for g in functions]
+    problem = Problem(lambda x: x[0], constraints, bounds=([0.5, -np.inf], None))
+    assert sip.solve(problem, np.zeros(2), compile=False).lower_bound <= 0.5
+
+
+@pytest.mark.parametrize("name", ["7.5-5-1", "7.5-20-5"])
+def test_a_slope_that_vanishes_at_a_kink_does_not_hold_up_the_bound(name):
+    example = sip.problems.get(name)
+    assert sip.solve(example.problem, example.x0, max_steps=10, compile=False).success

@@ -17,7 +17,7 @@ from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control
 from .correction import Shift, least_correction, leeway_of, moved_cuts, nearest_bends, peaks_among
-from .cuts import EPS, ROUNDING, Cuts, join
+from .cuts import EMPTY, EPS, ROUNDING, Cuts, join
 from .model import Model
 from .plan import Plan
 from .point import Point
@@ -84,14 +84,13 @@ def lower_bound(
     return last[0]
 
 
-def _clearances(rows: Rows) -> tuple[Array, Array]:
-    """In units: how far each variable alone can fall, and rise, before it breaks a row."""
-    slacks = xp.maximum(-rows.values / rows.norms, 1 / HUGE)
-    nearness = xp.where(rows.is_constraint & (rows.norms > 0), 1 / slacks, 0.0)
-    rates = rows.directions * nearness[:, None]
-    # Either extreme may be -0.0.
-    down, up = (1 / xp.abs(most(rates, axis=0, initial=0.0)) for most in (xp.min, xp.max))
-    return down, up
+def _usual_terms(plan: Plan, tags: Array, rows: Rows, multipliers: Array) -> Array:
+    """The size of the slope's terms, if each function's force were spread over all of its cuts."""
+    places = (tags - EMPTY).astype(np.int32)
+    size = plan.functions - EMPTY
+    forces = (multipliers * rows.norms)[: len(tags)]
+    totals, counts = (xp.scatter(size, places, each) for each in (forces, xp.ones(len(tags))))
+    return (totals[places] / counts[places]) @ xp.abs(rows.directions[: len(tags)])
 
 
 def _from_multipliers(
@@ -117,8 +116,12 @@ def _from_multipliers(
     of_objective = model.slope if plan.objective_tag is None else newest.norms * newest.directions
     # Where the equalities fix a variable, their projection leaves it a slope of rounding alone.
     is_free = True if scaling.tangent is None else xp.diag(scaling.tangent) > EPS**0.5
-
-    clear = _clearances(every) if plan.may_define_variables else (0.0, 0.0)
+    # A unit may be too short for a function that did not set it. A slope that is small at one t
+    # alone, as beside a kink, is no sign of that.
+    least: Array | float = np.inf
+    if plan.functions > 1 or plan.may_define_variables:
+        tags = xp.concatenate([center.cuts.tag, pool.tag])
+        least = _UNOPPOSED * _usual_terms(plan, tags, every, multipliers)
 
     def bound_from(value: Array, slope: Array, terms: Array) -> Array:
         """The least of a plane near x. `terms` is the size of what cancels in its slope."""
@@ -126,9 +129,8 @@ def _from_multipliers(
         noise = noise if scaling.tangent is None else xp.abs(scaling.tangent) @ noise
         room = xp.where(slope > 0, below, above)
         left = xp.maximum(xp.abs(slope) - noise, 0.0)
-        # A slope that nothing opposes runs on until curvature ends it, however small its unit is.
-        # One that is not the objective's may be a trace of a weight, so any row ends that too.
-        straight = xp.where(of_objective * slope > 0, np.inf, xp.where(slope > 0, *clear))
+        # A slope that does not cancel runs on until curvature ends it, however small its unit is.
+        straight = xp.where((of_objective != 0) | (left > least), np.inf, 0.0)
         run = xp.where(bend > 1 / HUGE, 2 * left / bend, straight)
         way = xp.where(is_free & (left > _UNOPPOSED * terms), xp.maximum(run, reach), reach)
         charges = xp.where(left == 0, 0.0, left * xp.minimum(room, way))

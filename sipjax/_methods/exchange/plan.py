@@ -149,6 +149,10 @@ class Plan:
         return self.is_minimax and self.width == 1
 
     @property
+    def functions(self) -> int:
+        return sum(part.functions for part in self.parts)
+
+    @property
     def constraints(self) -> tuple[Part, ...]:
         return self.parts if self.objective_tag is None else self.parts[:-1]
 

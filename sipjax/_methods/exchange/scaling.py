@@ -97,8 +97,9 @@ def make_scaling(
     distances = values / xp.sqrt(squares[: len(cuts)] @ relative**2)
     counts = (values != 0) & (xp.abs(distances) < HUGE) & ~plan.is_objective(cuts.tag)
     if plan.may_define_variables and plan.has_curved_constraints:
-        # An epigraph's variable meets its rows alone, since the others may be all but flat there.
-        counts &= ~xp.any(is_defined & (squares[: len(cuts)] > 0), axis=1)
+        # The others may be all but flat in an epigraph's rows, so those are the last guide.
+        plain = counts & ~xp.any(is_defined & (squares[: len(cuts)] > 0), axis=1)
+        counts, least = xp.select(xp.any(plain), (plain, least), (counts, xp.zeros(x.size)))
     typical = xp.exp(xp.sum(xp.where(counts, xp.log(xp.abs(distances)), 0.0)) / xp.sum(counts))
     if plan.is_curved:
         sizes = xp.where(is_seen, (1 + xp.abs(x)) / relative, 0.0)

@@ -91,7 +91,7 @@ def first_state(task: Task, max_steps: int, reason: Array) -> State:
     rows = xp.zeros(plan.new_cuts + plan.old_cuts + len(plan.bound_slopes))
     slots = xp.zeros(plan.new_cuts)
     site = Site(tag=xp.array(float(EMPTY)), point=xp.zeros(plan.width))
-    scaling = Scaling(1 + xp.abs(x0), xp.zeros(sum(part.functions for part in plan.parts)))
+    scaling = Scaling(1 + xp.abs(x0), xp.zeros(plan.functions))
     if plan.flat.has_equalities:
         count = sum(h.program.size for h in plan.flat.equalities)
         scaling = scaling._replace(tangent=xp.eye(size), restore=xp.zeros((size, count)))

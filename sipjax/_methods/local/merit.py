@@ -52,7 +52,7 @@ def function_scales(plan: Plan, tags: Array, rows: Rows, forces: Array, is_commo
     """
     count = len(tags)
     norms, values = rows.norms[:count], xp.where(rows.is_constraint, rows.values, 0.0)[:count]
-    is_own = tags[:, None] == np.arange(sum(part.functions for part in plan.parts))
+    is_own = tags[:, None] == np.arange(plan.functions)
     weights = xp.where(norms > 0, forces[:count] + _IDLE_FORCE, 0.0)
     logs = (weights * xp.log(xp.where(norms > 0, norms, 1.0))) @ is_own / (weights @ is_own)
     violations = xp.max(xp.where(is_own, xp.maximum(values, 0.0)[:, None], 0.0), axis=0)

@@ -47,7 +47,7 @@ class Carried(NamedTuple):
 
 
 def begin(task: Task, state: State) -> State:
-    no, functions = xp.array(False), sum(part.functions for part in task.plan.parts)
+    no, functions = xp.array(False), task.plan.functions
     numbers = dict.fromkeys(Merit._fields, xp.zeros(())) | {"scales": xp.zeros(functions)}
     own = Carried(Merit(**numbers), first_price(), no_probe(task.x0.size), no, no)
     return state._replace(own=own)
