@@ -82,6 +82,39 @@ def test_a_flat_piece_of_a_maximum_does_not_make_it_infeasible(flat, over_t):
     assert_reaches(solve(problem, np.zeros(3)), 2)
 
 
+EXP_BY_A_CUBIC = 5.528370108e-3
+"""The least largest error on [-1, 1]."""
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("steepness", [1e-24, 1e8, 1e12, 1e16, 1e24])
+def test_a_piece_of_a_maximum_that_does_not_bind_may_have_any_slope(steepness, power):
+    def error(y, t):
+        residual = jnp.exp(t) - jnp.polyval(y[1:], t)
+        return (jnp.abs(residual) if power == 1 else residual**2) - y[0]
+
+    def idle(y, t):
+        return steepness * (jnp.polyval(y[1:], t) - 10) - y[0]
+
+    problem = sip.Problem(
+        lambda y: y[0], [sip.ForAll(sip.Interval(-1, 1), g) for g in (error, idle)]
+    )
+    result = solve(problem, np.zeros(5))
+    assert result.success, result.message
+    assert result.lower_bound <= EXP_BY_A_CUBIC**power + 1e-12
+    assert float(result.fun) == pytest.approx(EXP_BY_A_CUBIC**power, abs=1e-8)
+
+
+@pytest.mark.parametrize("faint", [1e-8, 1e-12, 1e-16, 1e-24])
+def test_a_variable_that_is_faint_in_the_binding_constraint_goes_as_far_as_it_must(faint):
+    constraints = [
+        sip.ForAll(UNIT, lambda y, t: 4 * t * (1 - t) - y[0] - faint * y[1]),
+        sip.ForAll(UNIT, lambda y, t: -5 - y[1] - t * y[0]),
+    ]
+    problem = sip.Problem(lambda y: y[0], constraints, bounds=([0.5, -np.inf], None))
+    assert_reaches(solve(problem, np.zeros(2)), 0.5)
+
+
 def test_a_contradiction_is_still_found_through_an_epigraph():
     above = sip.Inequality(lambda y: y[:2] @ y[:2] - y[2])
     problem = sip.Problem(

@@ -9,6 +9,7 @@ from traced import traced
 
 import sipjax as sip
 from sipjax._methods.exchange import driver, model, step
+from sipjax._methods.exchange.balance import Forces
 from sipjax._methods.exchange.control import NEAR, Outcome, after_bound, next_radius
 from sipjax._methods.exchange.correction import least_correction
 from sipjax._methods.exchange.cuts import Cuts, Site, nearest_peaks, start_cuts
@@ -140,7 +141,8 @@ def test_units_follow_those_of_the_variables():
         plan, x = plan_of(minimax(units), 4), np.zeros(4)
         slope, most = np.r_[0, 0, 0, 1 / units[-1]], np.full(4, np.inf)
         cuts = start_cuts(plan, x)
-        return make_scaling(plan, x, 1.0, slope, cuts, np.zeros(len(cuts)), most).units / units
+        forces = Forces(np.zeros(len(cuts)), np.zeros(plan.functions, bool))
+        return make_scaling(plan, x, 1.0, slope, cuts, forces, most).units / units
 
     np.testing.assert_allclose(
         units_found(10.0 ** np.r_[-9, 0, 12, 3]), units_found(np.ones(4)), 0.2

@@ -38,15 +38,20 @@ class Balance(NamedTuple):
     least: Array | float = 0.0
 
 
-def relative_units(plan: Plan, squares: Array, cuts: Cuts, multipliers: Array) -> Balance:
+class Forces(NamedTuple):
+    """From the last step: a multiplier for each cut, and a flag for each function."""
+
+    multipliers: Array
+    is_binding: Array
+
+
+def relative_units(plan: Plan, squares: Array, cuts: Cuts, forces: Forces) -> Balance:
     firsts = np.array([part.first_tag for part in plan.parts])
     is_own = xp.sum(cuts.tag[:, None] >= firsts, axis=1)[:, None] == 1 + np.arange(len(firsts))
     columns = _equilibrate(plan, squares, is_own)
     if not plan.may_define_variables:
         return Balance(xp.sqrt(columns))
-    excess = xp.where(plan.is_objective(cuts.tag), 0.0, cuts.lowered)[: plan.new_cuts]
-    excess = xp.pad(xp.fmax(excess, 0.0), (0, len(squares) - plan.new_cuts))
-    return _define(plan, squares, is_own, multipliers, excess, columns)
+    return _define(plan, squares, is_own, cuts, forces, columns)
 
 
 def _varies(plan: Plan) -> np.ndarray:
@@ -115,7 +120,7 @@ def _is_primary(plan: Plan, squares: Array, is_own: Array) -> Array:
 
 
 def _define(
-    plan: Plan, squares: Array, is_own: Array, multipliers: Array, excess: Array, columns: Array
+    plan: Plan, squares: Array, is_own: Array, cuts: Cuts, forces: Forces, columns: Array
 ) -> Balance:
     """Scale each other variable to make up for one unit of those that define it, link by link.
 
@@ -124,6 +129,7 @@ def _define(
     """
     is_entry, order = _ones(squares > 0), np.arange(len(squares))
     in_row, is_cut = xp.sum(is_entry, axis=1), order < len(is_own)
+    others = len(order) - len(cuts)
 
     def rows_of(is_chosen: Callable[[Part], bool]) -> Array:
         """Equalities and norms are always among them."""
@@ -134,18 +140,29 @@ def _define(
     # An old tangent of a curved function counts only as much as it holds the step back.
     is_straight = rows_of(lambda part: not part.is_curved)
     is_current = is_straight | (order < plan.new_cuts)
-    pushes = xp.where(is_straight, 0.0, xp.pad(multipliers, (0, len(order) - len(is_own))))
+    pushes = xp.where(is_straight, 0.0, xp.pad(forces.multipliers, (0, others)))
+    excess = xp.where(plan.is_objective(cuts.tag), 0.0, cuts.lowered)[: plan.new_cuts]
+    excess = xp.pad(xp.fmax(excess, 0.0), (0, len(squares) - plan.new_cuts))
+
+    def pooled(rows: Array) -> Array:
+        """One row for each function, and then those that are no cuts."""
+        return xp.concatenate([plan.totals(cuts.tag, rows[: len(cuts)]), rows[len(cuts) :]])
+
+    slopes = xp.sqrt(_ratios(pooled(squares), pooled(is_entry)))
+    # A function that neither binds nor is violated may be steeper or flatter by any factor.
+    is_active = forces.is_binding | (plan.totals(cuts.tag, excess[: len(cuts)]) > 0)
+    matters = xp.concatenate([is_active[cuts.tag.astype(np.int32)], np.ones(others, bool)])
 
     def link(old: tuple[Array, ...]) -> tuple[Array, ...]:
         columns, least, is_known, _ = old
         missing = is_entry @ _ones(~is_known)
         sizes = xp.sqrt(_ratios(squares @ xp.where(is_known, columns, 0.0), in_row - missing))
-        is_sized = is_link & (sizes > 0)
-        is_single = is_sized & (missing == 1)
-        defines = _ones(xp.where(xp.any(is_single), is_single, is_sized))
-        weights = xp.stack([defines * is_current, defines * pushes])
-        change = xp.max(_ratios((weights * sizes) @ is_entry, weights @ is_entry), axis=0)
-        implied = _ratios(change**2, _ratios(defines @ squares, defines @ is_entry))
+        is_sized = is_link & (sizes > 0) & (missing > 0)
+        ranks = 2 * _ones(missing == 1) + _ones(matters)
+        defines = _ones(is_sized & (ranks == xp.max(ranks * is_sized)))
+        weights = xp.stack([defines * is_current, defines * pushes], axis=1)
+        changes = xp.max(_ratios(pooled(weights * sizes[:, None]), pooled(weights)), axis=1)
+        implied = _agreed(_ratios(changes[:, None], slopes), defines @ _ones(matters) > 0) ** 2
         is_new = ~is_known & (implied > 1 / HUGE**2) & (implied < HUGE**2)
         is_off = is_new & ((implied > MISFIT**2 * columns) | (columns > MISFIT**2 * implied))
         if plan.has_curved_constraints:
@@ -157,6 +174,13 @@ def _define(
     first = columns, xp.zeros(len(columns)), is_primary, xp.array(True)
     columns, least, is_known, _ = xp.while_loop(lambda last: last[-1], link, first)
     return Balance(xp.sqrt(columns), is_known & ~is_primary, least)
+
+
+def _agreed(units: Array, do_matter: Array) -> Array:
+    """The longest that a function implies. If none matters yet, the mean is the least wrong."""
+    logs = xp.sum(xp.log(xp.where(units > 0, units, 1.0)), axis=0)
+    mean = xp.exp(_ratios(logs, xp.sum(_ones(units > 0), axis=0))) * xp.any(units > 0, axis=0)
+    return xp.where(do_matter, xp.max(units, axis=0), mean)
 
 
 def _geometric_scales(squares: Array) -> Array:

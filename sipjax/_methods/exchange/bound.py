@@ -86,11 +86,10 @@ def lower_bound(
 
 def _usual_terms(plan: Plan, tags: Array, rows: Rows, multipliers: Array) -> Array:
     """The size of the slope's terms, if each function's force were spread over all of its cuts."""
-    places = (tags - EMPTY).astype(np.int32)
-    size = plan.functions - EMPTY
-    forces = (multipliers * rows.norms)[: len(tags)]
-    totals, counts = (xp.scatter(size, places, each) for each in (forces, xp.ones(len(tags))))
-    return (totals[places] / counts[places]) @ xp.abs(rows.directions[: len(tags)])
+    forces = plan.totals(tags, (multipliers * rows.norms)[: len(tags)])
+    means = forces / xp.maximum(plan.totals(tags, xp.ones(len(tags))), 1.0)
+    spread = xp.where(tags == EMPTY, 0.0, means[xp.maximum(tags, 0).astype(np.int32)])
+    return spread @ xp.abs(rows.directions[: len(tags)])
 
 
 def _from_multipliers(

@@ -167,6 +167,11 @@ class Plan:
         return is_epigraph or len(self.constraints) + bool(self.flat.equalities) > 1
 
     @property
+    def may_outgrow_units(self) -> bool:
+        """Whether the units depend on where x is, or on which functions bind there."""
+        return self.has_curved_constraints or self.may_define_variables
+
+    @property
     def keeps_rows(self) -> bool:
         """Whether the pool's rows are large, and a step changes only their values."""
         is_plain = self.objective_tag is None and not self.flat.has_equalities
@@ -182,6 +187,14 @@ class Plan:
 
     def is_objective(self, tags: Array) -> Array:
         return tags == (np.nan if self.objective_tag is None else self.objective_tag)
+
+    def totals(self, tags: Array, values: Array) -> Array:
+        """The sums of a value, or a row of them, over the cuts of each function."""
+        width = math.prod(values.shape[1:])
+        # Empty cuts, whose tag is -1, go to a first place that is left out.
+        places = (tags[:, None] + 1).astype(np.int32) * width + np.arange(width, dtype=np.int32)
+        sums = xp.scatter((1 + self.functions) * width, places.ravel(), values.ravel())
+        return sums[width:].reshape(self.functions, *values.shape[1:])
 
     def by_slot(self, of_part: Callable[[Part], bool]) -> np.ndarray:
         return np.concatenate([np.full(part.grid.keep, of_part(part)) for part in self.parts])

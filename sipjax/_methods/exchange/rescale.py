@@ -3,7 +3,7 @@
 from jax import Array
 
 from ..._run import xp
-from .balance import MISFIT
+from .balance import MISFIT, Forces
 from .control import RESCALE_EVERY, SMALLEST_SCALE
 from .cuts import Cuts, join
 from .point import Point
@@ -27,17 +27,22 @@ def rescaled(
 
     def rescale() -> Scaling:
         cuts = join(center.cuts, pool[plan.scaling_rows])
-        older = old.proposal.duals.multipliers[plan.new_cuts :][: plan.old_cuts][plan.scaling_rows]
-        multipliers = xp.pad(older, (plan.new_cuts, 0))
+        duals, tags = old.proposal.duals, xp.concatenate([old.center.cuts.tag, pool.tag])
+        older = duals.multipliers[plan.new_cuts : len(tags)][plan.scaling_rows]
+        binds = xp.where(duals.firmness[: len(tags)] > 1, 1.0, 0.0)
+        forces = Forces(xp.pad(older, (plan.new_cuts, 0)), plan.totals(tags, binds) > 0)
         scale = xp.maximum(xp.abs(center.fun), SMALLEST_SCALE)
         scale = xp.maximum(scale, old.control.target / task.tol)
-        return task.rules.scale(plan, center.x, scale, slope, cuts, multipliers, old.scaling.units)
+        return task.rules.scale(plan, center.x, scale, slope, cuts, forces, old.scaling.units)
 
     is_stale = (old.steps % RESCALE_EVERY == RESCALE_EVERY - 1) & ~old.control.is_free
     is_due = is_serious & (~old.started | is_stale)
-    if not plan.has_curved_constraints:
+    if not plan.may_outgrow_units:
         return xp.update_if(is_due, rescale, old.scaling), is_due
-    # The slopes of a curved constraint can change by any factor in one step.
-    new = xp.update_if(is_due | (forecast.force > _STRAIN), rescale, old.scaling)
+    # Straight rows may need huge multipliers in any units, as in a basis of powers.
+    is_strained = (
+        forecast.force > _STRAIN if plan.has_curved_constraints else forecast.is_contradictory
+    )
+    new = xp.update_if(is_due | is_strained, rescale, old.scaling)
     is_taken = is_due | is_reshaped(new, old.scaling)
     return xp.select(is_taken, new, old.scaling), is_taken

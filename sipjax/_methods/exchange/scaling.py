@@ -11,7 +11,7 @@ from ..._model.lifting import has_lifted_norms, steepest_slopes
 from ..._oracle.search import sample_counts
 from ..._qp.interface import HUGE
 from ..._run import staged, xp
-from .balance import relative_units
+from .balance import Forces, relative_units
 from .cuts import CANCELLATION, Cuts
 from .plan import Part, Plan
 
@@ -77,7 +77,7 @@ def gradient(flat: Flat, x: Array) -> Array:
 
 
 def make_scaling(
-    plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, multipliers: Array, most: Array
+    plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, forces: Forces, most: Array
 ) -> Scaling:
     """`slope` is the objective's.
 
@@ -89,7 +89,7 @@ def make_scaling(
     blocks = [cuts.slope, xp.where(xp.abs(slope) < HUGE, slope, 0.0)[None], equalities]
     rows = xp.concatenate(blocks + ([steepest_slopes(flat)] if has_lifted_norms(flat) else []))
     squares = (xp.where(fixed, 0.0, rows) if flat.outline.may_fix_variables else rows) ** 2
-    relative, is_defined, least = relative_units(plan, squares, cuts, multipliers)
+    relative, is_defined, least = relative_units(plan, squares, cuts, forces)
     is_seen = relative > 0
 
     # It also covers x, the typical distance to a cut, and the distance to any that is violated.

@@ -94,7 +94,7 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
     rate = xp.where(rate > 0, rate, xp.where(old.started, old.rate, 1.0))
     first = old.progress._replace(first_rate=rate, first_size=1 + xp.abs(center.fun) + rate)
     progress = xp.select(old.started, old.progress, first)
-    if plan.has_curved_constraints:
+    if plan.may_outgrow_units:
         stands = old.proposal.forecast.is_contradictory & ~is_reshaped(scaling, old.scaling)
         progress = progress._replace(is_contradicted=stands)
     return old._replace(
@@ -136,7 +136,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     if not any(part.grid.has_ridges for part in plan.parts):
         is_near |= state.steps >= SLOW_STEPS
     progress = track(state.progress, xp.abs(reduction), control.target, lower, is_descent, is_near)
-    if plan.has_curved_constraints:
+    if plan.may_outgrow_units:
         forecast = forecast._replace(is_contradictory=progress.is_contradicted)
     reason = decide(center, here, forecast, progress, is_optimal, model.violation, task.tol)
     is_final = (reason // 10 == Status.SOLVED) | (reason == Reason.UNBOUNDED)

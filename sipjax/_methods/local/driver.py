@@ -14,6 +14,7 @@ from ..._model.status import Reason, Verdict
 from ..._oracle import Peaks, peak_values
 from ..._run import xp
 from ..exchange import Exchange, solve_exchange
+from ..exchange.balance import Forces
 from ..exchange.cuts import Cuts, join
 from ..exchange.driver import Seeds
 from ..exchange.plan import Plan
@@ -86,16 +87,14 @@ def _on_branches(flat: Flat, x0: Array, seeds: Any, grids: Exchange) -> Seeds:
 
 
 def _scale(
-    plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, multipliers: Array, most: Array
+    plan: Plan, x: Array, scale: Array, slope: Array, cuts: Cuts, forces: Forces, most: Array
 ) -> Scaling:
     """Slopes at one point may all but vanish, so they cannot make a unit much longer than x."""
     if not plan.is_curved:
-        return make_scaling(plan, x, scale, slope, cuts, multipliers, most)
+        return make_scaling(plan, x, scale, slope, cuts, forces, most)
     # Where no constraint has a slope, a small objective must not set the length alone.
     is_blind = xp.all((cuts.slope == 0) | plan.is_objective(cuts.tag)[:, None])
-    scaling = make_scaling(
-        plan, x, xp.where(is_blind, np.inf, scale), slope, cuts, multipliers, most
-    )
+    scaling = make_scaling(plan, x, xp.where(is_blind, np.inf, scale), slope, cuts, forces, most)
     return scaling._replace(units=xp.minimum(scaling.units, 1 + xp.abs(x)))
 
 
