@@ -82,13 +82,11 @@ def test_a_flat_piece_of_a_maximum_does_not_make_it_infeasible(flat, over_t):
     assert_reaches(solve(problem, np.zeros(3)), 2)
 
 
-EXP_BY_A_CUBIC = 5.528370108e-3
-"""The least largest error on [-1, 1]."""
+EXP_BY_A_CUBIC = 5.5283701086853e-3
+"""The least largest error on [-1, 1], by Remez's method."""
 
 
-@pytest.mark.parametrize("power", [1, 2])
-@pytest.mark.parametrize("steepness", [1e-24, 1e8, 1e12, 1e16, 1e24])
-def test_a_piece_of_a_maximum_that_does_not_bind_may_have_any_slope(steepness, power):
+def fit_beside_an_idle_piece(steepness, power=1):
     def error(y, t):
         residual = jnp.exp(t) - jnp.polyval(y[1:], t)
         return (jnp.abs(residual) if power == 1 else residual**2) - y[0]
@@ -96,13 +94,32 @@ def test_a_piece_of_a_maximum_that_does_not_bind_may_have_any_slope(steepness, p
     def idle(y, t):
         return steepness * (jnp.polyval(y[1:], t) - 10) - y[0]
 
-    problem = sip.Problem(
-        lambda y: y[0], [sip.ForAll(sip.Interval(-1, 1), g) for g in (error, idle)]
-    )
-    result = solve(problem, np.zeros(5))
-    assert result.success, result.message
-    assert result.lower_bound <= EXP_BY_A_CUBIC**power + 1e-12
-    assert float(result.fun) == pytest.approx(EXP_BY_A_CUBIC**power, abs=1e-8)
+    return sip.Problem(lambda y: y[0], [sip.ForAll(sip.Interval(-1, 1), g) for g in (error, idle)])
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("steepness", [1e-24, 1e8, 1e12, 1e16, 1e24])
+def test_a_piece_of_a_maximum_that_does_not_bind_may_have_any_slope(steepness, power):
+    result = solve(fit_beside_an_idle_piece(steepness, power), np.zeros(5), max_steps=12)
+    assert_reaches(result, EXP_BY_A_CUBIC**power)
+
+
+@pytest.mark.parametrize("steepness", [1e8, 1e12])
+def test_no_piece_sets_the_unit_alone_at_a_start_that_is_inside_them_all(steepness):
+    result = solve(fit_beside_an_idle_piece(steepness), [50, 0, 0, 0, 1], max_steps=12)
+    assert_reaches(result, EXP_BY_A_CUBIC)
+
+
+@pytest.mark.parametrize("start", [(3e-6, -2e-6), (-3e-6, 1e-6), (-2e-6, -3e-6), (1e-6, 3e-6)])
+@pytest.mark.parametrize("term", [jnp.sum, lambda x: x @ x], ids=["straight", "curved"])
+@pytest.mark.parametrize("flat", [1e-14, 1e-18])
+def test_a_flat_piece_that_is_violated_first_gives_way_to_the_one_that_binds(flat, term, start):
+    constraints = [
+        sip.ForAll(UNIT, above_a_hump),
+        sip.ForAll(UNIT, lambda y, t: (3 / 4 + t * (1 - t)) * term(y[:2]) - y[2]),
+        sip.ForAll(UNIT, lambda y, t: flat * (y[0] - y[1] * t**2) - y[2]),
+    ]
+    assert_reaches(solve(sip.Problem(lambda y: y[2], constraints), [*start, 0], max_steps=20), 2)
 
 
 @pytest.mark.parametrize("faint", [1e-8, 1e-12, 1e-16, 1e-24])
