@@ -143,12 +143,6 @@ def _define(
     pushes = xp.where(is_straight, 0.0, xp.pad(forces.multipliers, (0, others)))
     excess = xp.where(plan.is_objective(cuts.tag), 0.0, cuts.lowered)[: plan.new_cuts]
     excess = xp.pad(xp.fmax(excess, 0.0), (0, len(squares) - plan.new_cuts))
-
-    def pooled(rows: Array) -> Array:
-        """One row for each function, and then those that are no cuts."""
-        return xp.concatenate([plan.totals(cuts.tag, rows[: len(cuts)]), rows[len(cuts) :]])
-
-    slopes = xp.sqrt(_ratios(pooled(squares), pooled(is_entry)))
     # A function that neither binds nor is violated may be steeper or flatter by any factor.
     is_active = forces.is_binding | (plan.totals(cuts.tag, excess[: len(cuts)]) > 0)
     matters = xp.concatenate([is_active[cuts.tag.astype(np.int32)], np.ones(others, bool)])
@@ -160,9 +154,12 @@ def _define(
         is_sized = is_link & (sizes > 0) & (missing > 0)
         ranks = 2 * _ones(missing == 1) + _ones(matters)
         defines = _ones(is_sized & (ranks == xp.max(ranks * is_sized)))
-        weights = xp.stack([defines * is_current, defines * pushes], axis=1)
-        changes = xp.max(_ratios(pooled(weights * sizes[:, None]), pooled(weights)), axis=1)
-        implied = _agreed(_ratios(changes[:, None], slopes), defines @ _ones(matters) > 0) ** 2
+        weights = xp.stack([defines * is_current, defines * pushes])
+        change = xp.max(_ratios((weights * sizes) @ is_entry, weights @ is_entry), axis=0)
+        implied = _ratios(change**2, _ratios(defines @ squares, defines @ is_entry))
+        # Until one of them matters, the geometric mean is the least wrong.
+        mean = _geometric_mean(_ratios(sizes[:, None] ** 2, squares), weights[0])
+        implied = xp.where(defines @ _ones(matters) > 0, implied, mean)
         is_new = ~is_known & (implied > 1 / HUGE**2) & (implied < HUGE**2)
         is_off = is_new & ((implied > MISFIT**2 * columns) | (columns > MISFIT**2 * implied))
         if plan.has_curved_constraints:
@@ -176,11 +173,10 @@ def _define(
     return Balance(xp.sqrt(columns), is_known & ~is_primary, least)
 
 
-def _agreed(units: Array, do_matter: Array) -> Array:
-    """The longest that a function implies. If none matters yet, the mean is the least wrong."""
-    logs = xp.sum(xp.log(xp.where(units > 0, units, 1.0)), axis=0)
-    mean = xp.exp(_ratios(logs, xp.sum(_ones(units > 0), axis=0))) * xp.any(units > 0, axis=0)
-    return xp.where(do_matter, xp.max(units, axis=0), mean)
+def _geometric_mean(entries: Array, weights: Array) -> Array:
+    """Of those in each column that are not 0."""
+    logs, counts = xp.log(xp.where(entries > 0, entries, 1.0)), weights @ _ones(entries > 0)
+    return xp.where(counts > 0, xp.exp(_ratios(weights @ logs, counts)), 0.0)
 
 
 def _geometric_scales(squares: Array) -> Array:

@@ -189,12 +189,8 @@ class Plan:
         return tags == (np.nan if self.objective_tag is None else self.objective_tag)
 
     def totals(self, tags: Array, values: Array) -> Array:
-        """The sums of a value, or a row of them, over the cuts of each function."""
-        width = math.prod(values.shape[1:])
-        # Empty cuts, whose tag is -1, go to a first place that is left out.
-        places = (tags[:, None] + 1).astype(np.int32) * width + np.arange(width, dtype=np.int32)
-        sums = xp.scatter((1 + self.functions) * width, places.ravel(), values.ravel())
-        return sums[width:].reshape(self.functions, *values.shape[1:])
+        """The sum of these values over the cuts of each function. An empty cut's tag is -1."""
+        return xp.scatter(1 + self.functions, (tags + 1).astype(np.int32), values)[1:]
 
     def by_slot(self, of_part: Callable[[Part], bool]) -> np.ndarray:
         return np.concatenate([np.full(part.grid.keep, of_part(part)) for part in self.parts])
