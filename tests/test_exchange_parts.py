@@ -141,7 +141,7 @@ def test_units_follow_those_of_the_variables():
         plan, x = plan_of(minimax(units), 4), np.zeros(4)
         slope, most = np.r_[0, 0, 0, 1 / units[-1]], np.full(4, np.inf)
         cuts = start_cuts(plan, x)
-        forces = Forces(np.zeros(len(cuts)), np.zeros(plan.functions, bool))
+        forces = Forces(np.zeros(len(cuts)), np.zeros(len(cuts), bool))
         return make_scaling(plan, x, 1.0, slope, cuts, forces, most).units / units
 
     np.testing.assert_allclose(

@@ -13,7 +13,7 @@ from jax import Array
 from ..._model.lifting import has_lifted_norms
 from ..._qp.interface import HUGE
 from ..._run import xp
-from .cuts import Cuts
+from .cuts import Cuts, function_totals
 from .plan import Part, Plan
 
 _BALANCING_PASSES, _PASSES_WITH_NORMS = 3, 24
@@ -39,7 +39,7 @@ class Balance(NamedTuple):
 
 
 class Forces(NamedTuple):
-    """From the last step: a multiplier for each cut, and a flag for each function."""
+    """For each cut: its multiplier in the last step, and whether any cut of its function bound."""
 
     multipliers: Array
     is_binding: Array
@@ -125,7 +125,7 @@ def _define(
     """Scale each other variable to make up for one unit of those that define it, link by link.
 
     A row defines its one variable that is not yet known. When none is left to do so, a row
-    defines several.
+    defines several. Either way, the rows of functions that bind or are violated come first.
     """
     is_entry, order = _ones(squares > 0), np.arange(len(squares))
     in_row, is_cut = xp.sum(is_entry, axis=1), order < len(is_own)
@@ -144,22 +144,25 @@ def _define(
     excess = xp.where(plan.is_objective(cuts.tag), 0.0, cuts.lowered)[: plan.new_cuts]
     excess = xp.pad(xp.fmax(excess, 0.0), (0, len(squares) - plan.new_cuts))
     # A function that neither binds nor is violated may be steeper or flatter by any factor.
-    is_active = forces.is_binding | (plan.totals(cuts.tag, excess[: len(cuts)]) > 0)
-    matters = xp.concatenate([is_active[cuts.tag.astype(np.int32)], np.ones(others, bool)])
+    is_violated = function_totals(plan, cuts.tag, excess[: len(cuts)], cuts.tag) > 0
+    matters = _ones(xp.concatenate([forces.is_binding | is_violated, np.ones(others, bool)]))
 
     def link(old: tuple[Array, ...]) -> tuple[Array, ...]:
         columns, least, is_known, _ = old
         missing = is_entry @ _ones(~is_known)
         sizes = xp.sqrt(_ratios(squares @ xp.where(is_known, columns, 0.0), in_row - missing))
         is_sized = is_link & (sizes > 0) & (missing > 0)
-        ranks = 2 * _ones(missing == 1) + _ones(matters)
+        ranks = 2 * _ones(missing == 1) + matters
         defines = _ones(is_sized & (ranks == xp.max(ranks * is_sized)))
         weights = xp.stack([defines * is_current, defines * pushes])
         change = xp.max(_ratios((weights * sizes) @ is_entry, weights @ is_entry), axis=0)
         implied = _ratios(change**2, _ratios(defines @ squares, defines @ is_entry))
         # Until one of them matters, the geometric mean is the least wrong.
-        mean = _geometric_mean(_ratios(sizes[:, None] ** 2, squares), weights[0])
-        implied = xp.where(defines @ _ones(matters) > 0, implied, mean)
+        implied = xp.update_if(
+            xp.any(defines > 0) & (defines @ matters == 0),
+            lambda: _geometric_mean(_ratios(sizes[:, None] ** 2, squares), weights[0]),
+            implied,
+        )
         is_new = ~is_known & (implied > 1 / HUGE**2) & (implied < HUGE**2)
         is_off = is_new & ((implied > MISFIT**2 * columns) | (columns > MISFIT**2 * implied))
         if plan.has_curved_constraints:

@@ -17,7 +17,7 @@ from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control
 from .correction import Shift, least_correction, leeway_of, moved_cuts, nearest_bends, peaks_among
-from .cuts import EMPTY, EPS, ROUNDING, Cuts, join
+from .cuts import EPS, ROUNDING, Cuts, function_totals, join
 from .model import Model
 from .plan import Plan
 from .point import Point
@@ -86,10 +86,9 @@ def lower_bound(
 
 def _usual_terms(plan: Plan, tags: Array, rows: Rows, multipliers: Array) -> Array:
     """The size of the slope's terms, if each function's force were spread over all of its cuts."""
-    forces = plan.totals(tags, (multipliers * rows.norms)[: len(tags)])
-    means = forces / xp.maximum(plan.totals(tags, xp.ones(len(tags))), 1.0)
-    spread = xp.where(tags == EMPTY, 0.0, means[xp.maximum(tags, 0).astype(np.int32)])
-    return spread @ xp.abs(rows.directions[: len(tags)])
+    forces = (multipliers * rows.norms)[: len(tags)]
+    totals, counts = (function_totals(plan, tags, v, tags) for v in (forces, xp.ones(len(tags))))
+    return (totals / counts) @ xp.abs(rows.directions[: len(tags)])
 
 
 def _from_multipliers(

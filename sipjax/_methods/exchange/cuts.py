@@ -122,6 +122,12 @@ def blank(count: int, like: Cuts) -> Cuts:
     return Cuts(xp.asarray(table), like.size)
 
 
+def function_totals(plan: Plan, tags: Array, values: Array, wanted: Array) -> Array:
+    """For each `wanted` tag, the sum of `values` over the cuts that have it."""
+    places, asked = ((each - EMPTY).astype(np.int32) for each in (tags, wanted))
+    return xp.scatter(plan.functions - EMPTY, places, values)[asked]
+
+
 def lengths_of(rows: Array) -> Array:
     """Without the copy that `norm` makes."""
     return xp.sqrt(xp.vecdot(rows, rows))

@@ -188,10 +188,6 @@ class Plan:
     def is_objective(self, tags: Array) -> Array:
         return tags == (np.nan if self.objective_tag is None else self.objective_tag)
 
-    def totals(self, tags: Array, values: Array) -> Array:
-        """The sum of these values over the cuts of each function. An empty cut's tag is -1."""
-        return xp.scatter(1 + self.functions, (tags + 1).astype(np.int32), values)[1:]
-
     def by_slot(self, of_part: Callable[[Part], bool]) -> np.ndarray:
         return np.concatenate([np.full(part.grid.keep, of_part(part)) for part in self.parts])
 

@@ -5,7 +5,7 @@ from jax import Array
 from ..._run import xp
 from .balance import MISFIT, Forces
 from .control import RESCALE_EVERY, SMALLEST_SCALE
-from .cuts import Cuts, join
+from .cuts import Cuts, function_totals, join
 from .point import Point
 from .scaling import Scaling
 from .state import State, Task
@@ -30,7 +30,8 @@ def rescaled(
         duals, tags = old.proposal.duals, xp.concatenate([old.center.cuts.tag, pool.tag])
         older = duals.multipliers[plan.new_cuts : len(tags)][plan.scaling_rows]
         binds = xp.where(duals.firmness[: len(tags)] > 1, 1.0, 0.0)
-        forces = Forces(xp.pad(older, (plan.new_cuts, 0)), plan.totals(tags, binds) > 0)
+        is_binding = function_totals(plan, tags, binds, cuts.tag) > 0
+        forces = Forces(xp.pad(older, (plan.new_cuts, 0)), is_binding)
         scale = xp.maximum(xp.abs(center.fun), SMALLEST_SCALE)
         scale = xp.maximum(scale, old.control.target / task.tol)
         return task.rules.scale(plan, center.x, scale, slope, cuts, forces, old.scaling.units)
