@@ -167,6 +167,14 @@ def test_an_epigraph_that_starts_where_its_term_is_flat_is_reached(power, start,
     assert_reaches(solve(problem, [start, 2 * start, 0]), offset + 2)
 
 
+@pytest.mark.parametrize("signs", [(1, -1), (-1, 1), (-1, -1)])
+@pytest.mark.parametrize(("power", "size"), [(2, 1e-12), (4, 1e-8), (6, 1e-4)])
+def test_the_tangents_that_bind_count_where_the_epigraph_is_not_violated(power, size, signs):
+    above = sip.Inequality(lambda y: jnp.sum(y[:2] ** power) - y[2])
+    problem = sip.Problem(lambda y: y[2], [sip.ForAll(UNIT, above_a_hump), above])
+    assert_reaches(solve(problem, [size * signs[0], size * signs[1] / 2, 0]), 2)
+
+
 def raised(y, power=2):
     return 1e4 + jnp.sum(y[:2] ** power)
 
