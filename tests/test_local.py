@@ -111,6 +111,32 @@ def test_optima_known_by_hand(name):
     assert check(BY_HAND[name], 1e-8).max_violation <= 1e-8 * (name == "no-interior")
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_equalities_that_leave_no_room_inside_the_bounds(seed):
+    """Of each pair, the nearest point with a product of 0 keeps one entry, or neither."""
+    rng = np.random.default_rng(seed)
+    aim = rng.uniform(-0.5, 2, (2, 1 + seed % 4))
+    problem = sip.Problem(
+        lambda x: jnp.sum((x - aim) ** 2), [sip.Equality(lambda x: x[0] * x[1])], bounds=(0, None)
+    )
+    result = local(problem, rng.uniform(0, 2, aim.shape))
+    assert result.status == sip.Status.LOCALLY_SOLVED
+    kept = np.arange(2)[:, None] == np.argmax(result.x, axis=0)
+    np.testing.assert_allclose(result.x, kept * np.maximum(aim, 0), atol=1e-6)
+
+
+def test_an_equality_that_holds_variables_at_their_bounds():
+    problem = sip.Problem(
+        lambda x: jnp.sum((x - 1) ** 2),
+        [sip.Equality(lambda x: x[0] + x[1] + sin(x[1])), on(0, 1, lambda x, t: 2 * t - x[2])],
+        bounds=(0, None),
+    )
+    result = local(problem, np.ones(3), max_steps=10)
+    assert result.status == sip.Status.LOCALLY_SOLVED
+    assert result.max_violation <= 0
+    np.testing.assert_allclose(result.x, [0, 0, 2], atol=1e-7)
+
+
 def test_the_least_violation_is_that_of_the_functions_as_written():
     discs = below(lambda a, b: (a - 2) ** 2 + b**2 - 1, lambda a, b: 4 * ((a + 2) ** 2 + b**2) - 1)
     result = local(sip.Problem(lambda x: x[1], discs), np.array([2.0, 1.0]))

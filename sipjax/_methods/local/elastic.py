@@ -17,7 +17,7 @@ from ..exchange.newton import solve_qp
 from ..exchange.plan import Plan
 from ..exchange.pool import BINDING, Duals
 from ..exchange.subproblem import Proposal, pose, read
-from .equalities import is_equality, netted
+from .equalities import netted
 
 _DAMPING_RADIUS = 3.0
 """In radii. The box limits the step, so the damping need only choose among equally good ones."""
@@ -30,6 +30,7 @@ class Elastic(NamedTuple):
     """`hessian` is semidefinite, and `tilt` is added to the objective's slope.
 
     Each row has its tag, and the scale of its violation, which is 0 if it must hold.
+    `is_exact` marks the rows that get no margin.
     """
 
     model: Model
@@ -38,6 +39,7 @@ class Elastic(NamedTuple):
     tilt: Array
     tags: Array
     scales: Array
+    is_exact: Array
     price: Array
 
 
@@ -54,8 +56,7 @@ def solve_elastic(plan: Plan, elastic: Elastic, guess: Duals, is_good: Array) ->
     posed = pose(
         plan, floored, curvature, control._replace(radius=_DAMPING_RADIUS * control.radius)
     )
-    # An equality has no room for a margin.
-    unwanted = xp.where(is_equality(plan, elastic.tags), posed.margins, 0.0)
+    unwanted = xp.where(elastic.is_exact, posed.margins, 0.0)
     linear = posed.qp.linear + xp.pad(elastic.tilt / model.rate, (0, len(posed.qp.linear) - size))
     qp = posed.qp._replace(linear=linear, limits=posed.qp.limits + unwanted)
     posed = posed._replace(qp=qp, margins=posed.margins - unwanted)

@@ -34,18 +34,19 @@ class Price(NamedTuple):
     """`is_paid` says that the last step chose to leave a violation.
 
     `is_restoring` says that only the violation has mattered since, and `is_highest` that the price
-    can rise no more.
+    can rise no more. `was_cramped` says that some step has found no room for the margin.
     """
 
     value: Array
     is_paid: Array
     is_restoring: Array
     is_highest: Array
+    was_cramped: Array
 
 
 def first_price() -> Price:
     no = xp.array(False)
-    return Price(xp.zeros(()), no, no, no)
+    return Price(xp.zeros(()), no, no, no, no)
 
 
 def size_of(state: State) -> Array:
@@ -94,5 +95,6 @@ def next_price(state: State, elastic: Elastic, step: Proposal, merit: Merit) -> 
         is_paid=is_paid,
         is_restoring=is_paid & (was_restoring | (is_slow & (price > _RESTORING * size))),
         is_highest=is_paid & was_restoring & (price > _HIGHEST / _RAISE * size),
+        was_cramped=state.own.price.was_cramped | is_cramped,
     )
     return new, is_cramped

@@ -127,6 +127,8 @@ def _subproblem(task: Task, state: State, cuts: Cuts) -> tuple[Elastic, Merit]:
         tilt=xp.zeros(plan.flat.size),
         tags=tags,
         scales=by_row,
+        # An equality has no room for a margin. A bound's only keeps x from a pole, as of log(x).
+        is_exact=is_equality(plan, tags) | (last.was_cramped & plan.bound_rows),
         price=price,
     )
     return elastic, state.own.merit._replace(scales=scales, violation=violation)
