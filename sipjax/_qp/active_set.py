@@ -41,7 +41,7 @@ def solve_active_set(
     `may_retry`, a wrong guess is corrected. If not, there is one linear system, so at a large
     vertex the weights stand for the multipliers. A `ridge` on the Hessian keeps x from going far.
     """
-    count, size = qp.rows.shape
+    (count, size), most = qp.rows.shape, _MAX_GUESSES if may_retry else 1
 
     def attempt(old: _Guess) -> _Guess:
         chosen, is_held, held = _heaviest(qp.rows, old.weights)
@@ -65,10 +65,16 @@ def solve_active_set(
         step, own = xp.split(_by_shape(is_held, size, at_vertex, anywhere, 2 * size), [size])
         x = length * step
         excess = qp.rows @ x - qp.limits - allowance(x) - 4 * _EPS * xp.sqrt(x @ x)
-        found = QPSolution(x, xp.scatter(count, chosen, own), old.solution.iterations + 1)
-        return _correct(qp, old.weights, found, excess, chosen, is_held[-1])
+        multipliers, iterations = xp.scatter(count, chosen, own), old.solution.iterations + 1
+        is_pulling = ~(xp.min(own) >= -_DUAL_SHIFT)
+        is_solved = (xp.max(excess) <= 0) & ~is_pulling
+        solution = QPSolution(x, xp.maximum(multipliers, 0.0), iterations)
+        known = qp, old.weights, multipliers, excess, chosen, is_held[-1], is_pulling
+        corrected = xp.update_if(
+            ~is_solved & (iterations < most), lambda: _correct(*known), old.weights
+        )
+        return _Guess(corrected, solution, is_solved)
 
-    most = _MAX_GUESSES if may_retry else 1
     last = xp.while_loop(
         lambda guess: ~guess.is_solved & (guess.solution.iterations < most),
         attempt,
@@ -94,18 +100,19 @@ def _by_shape(is_held: Array, size: int, at_vertex: Any, anywhere: Any, length: 
 def _correct(
     qp: QP,
     weights: Array,
-    found: QPSolution,
+    multipliers: Array,
     excess: Array,
     chosen: Array,
     is_full: Array,
-) -> _Guess:
+    is_pulling: Array,
+) -> Array:
     """Free the rows of negative multiplier and hold the most broken: a primal-dual active-set step.
 
     A vertex has no room for another row, so there the dual simplex method exchanges one. A row of
     the guess that found no room comes first, if the multipliers show that it is missed.
     """
-    multipliers, order, worst = found.multipliers, xp.arange(len(excess)), xp.argmax(excess)
-    is_broken, is_pulling = ~(excess[worst] <= 0), ~(xp.min(multipliers) >= -_DUAL_SHIFT)
+    order, worst = xp.arange(len(excess)), xp.argmax(excess)
+    is_broken = ~(excess[worst] <= 0)
     spare = xp.where(multipliers == 0, weights, 0.0)
     missed = xp.argmax(xp.where(spare > 0, excess, -np.inf))
 
@@ -119,9 +126,8 @@ def _correct(
         ranked = xp.scatter(len(order), chosen, moved) + _DUAL_SHIFT**2 * spare
         return xp.where(order == entering, np.inf, ranked)
 
-    multipliers_left = xp.maximum(multipliers, 0.0)
-    corrected = xp.where((order == worst) & is_broken, np.inf, multipliers_left)
-    if len(chosen) == len(found.x):
-        may_exchange = is_full & xp.where(is_pulling, spare[missed] > 0, is_broken)
-        corrected = xp.update_if(may_exchange, exchange, corrected)
-    return _Guess(corrected, found._replace(multipliers=multipliers_left), ~is_broken & ~is_pulling)
+    corrected = xp.where((order == worst) & is_broken, np.inf, xp.maximum(multipliers, 0.0))
+    if len(chosen) < len(qp.linear):
+        return corrected
+    may_exchange = is_full & xp.where(is_pulling, spare[missed] > 0, is_broken)
+    return xp.update_if(may_exchange, exchange, corrected)

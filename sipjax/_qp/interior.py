@@ -93,12 +93,12 @@ def solve_interior(
 
     def step(old: _Iterate) -> _Iterate:
         x, s, y = old[:3]
-        gap, curvature, dual = xp.vdot(s, y), hessian, hessian @ x + linear + times.left(y)
+        gap, curvature, slope = xp.vdot(s, y), hessian, hessian @ x + linear
         if metric is not None:
             # As from a barrier term gap * log(1 + |x|^2), which outweighs the push of all rows.
             pull = metric @ (x - anchor)
             strength = 2 * xp.minimum(gap, old.pulling_gap) / (1 + (x - anchor) @ pull)
-            curvature, dual = hessian + strength * metric, dual + strength * pull
+            curvature, slope = hessian + strength * metric, slope + strength * pull
         primal = times.right(x) + s - limits - softness * y
         damping = 1 / (s + softness * y)
         normal = curvature + times.gram(is_used * y * damping)
@@ -107,7 +107,7 @@ def solve_interior(
         def newton(change: Array) -> tuple[Array, Array, Array]:
             """The step that changes s * y by `change`, and removes the residuals."""
             push = damping * (y * primal + change)
-            dx = xp.solve_factored(factor, -dual - times.left(push))
+            dx = xp.solve_factored(factor, -slope - times.left(y + push))
             moved = times.right(dx)
             dy = push + y * damping * moved
             return dx, softness * dy - primal - moved, dy
