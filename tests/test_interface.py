@@ -170,6 +170,13 @@ def test_progress_shows_only_when_asked_in_a_pipe(capfd):
     assert "gap=" in capfd.readouterr().err
 
 
+def test_no_crest_of_a_wave_is_past_one():
+    near = np.linspace(-1e-7, 1e-7, 2001)[:, None] + np.pi * np.arange(-20, 20)
+    assert np.abs(trigonometry.cos(near)).max() == 1
+    assert np.abs(trigonometry.sin(near + np.pi / 2)).max() == 1
+    assert np.abs(trigonometry.sin(np.logspace(0, 308, 999))).max() <= 1
+
+
 def test_sine_and_cosine_match_numpy():
     x = np.r_[
         np.random.default_rng(0).normal(size=9999) * np.logspace(-8, 5, 9999),

@@ -185,6 +185,19 @@ def test_both_ways_solve_a_saddle_system_with_rows_of_zeros(used):
         np.testing.assert_allclose(matrix @ solve(corner, rows, diagonal, right), right, atol=1e-12)
 
 
+@pytest.mark.parametrize("size", [1, 4, 40])
+def test_compiled_sums_of_stacked_matrices_match_numpy(size):
+    def sums(on, stack, vectors):
+        along = [on.sum(stack, axis=axis) for axis in (0, 1, -1)]
+        return *along, on.matvec(stack, vectors), on.diag(stack[0])
+
+    rng = np.random.default_rng(0)
+    given = rng.normal(size=(5, size, size)), rng.normal(size=(5, size))
+    found = jax.jit(lambda *arrays: sums(on_jax, *arrays))(*given)
+    for ours, expected in zip(found, sums(np, *given), strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-13)
+
+
 @pytest.mark.parametrize("length", [1, 32, 33, 64, 65, 116, 255, 256, 257])
 def test_compiled_reductions_miss_no_entry_and_count_none_twice(length):
     def reduce(module, row):

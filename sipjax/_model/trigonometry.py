@@ -7,6 +7,7 @@ that within the error of rounding x itself.
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,9 @@ _QUARTER_TURN = (
     float.fromhex("0x1.0b4611a6p-34"),
     float.fromhex("0x1.3198a2e037073p-69"),
 )
+
+_TAYLOR: list[Any] = [(-1) ** k / math.factorial(2 * k + 1) for k in range(10, 0, -1)]
+"""The sine's coefficients of x^21 down to x^3. At pi / 2 the next term is 1e-18."""
 
 
 @jax.custom_jvp
@@ -36,24 +40,15 @@ cos.defjvps(lambda dx, _, x: -dx * sin(x))
 
 @functools.partial(jax.jit, static_argnums=1)
 def _shifted_sine(x: Array, quarter_turns: int) -> Array:
-    turns = jax.lax.round(x * (2 / math.pi), jax.lax.RoundingMethod.TO_NEAREST_EVEN)
+    """Every quarter of the wave is the sine's about 0, or its negative, so one series serves."""
+    halves = x * (1 / math.pi) + quarter_turns / 2
+    halves = jax.lax.round(halves, jax.lax.RoundingMethod.TO_NEAREST_EVEN)
     rest = x
     for part in _QUARTER_TURN:
-        rest -= turns * part
-    rest = jnp.clip(rest, -1.0, 1.0)
-    turns += quarter_turns
-    quadrant = turns - 4 * jnp.floor(turns / 4)
-    square = rest * rest
-    # Choosing between the coefficients would be less work, but XLA stores each choice as an array.
-    wave = jnp.where(
-        (quadrant == 1) | (quadrant == 3), 1 + _series(square, 0), rest + rest * _series(square, 1)
-    )
-    return jnp.where(quadrant < 2, wave, -wave)
-
-
-def _series(square: Array, power: int) -> Array:
-    """Taylor's series of cos x (power 0) or of sin x / x (power 1), without its leading 1."""
-    total = jnp.zeros_like(square)
-    for k in range(8, 0, -1):
-        total = square * (total + (-1) ** k / math.factorial(2 * k + power))
-    return total
+        rest -= (2 * halves - quarter_turns) * part
+    square, series = rest * rest, _TAYLOR[0]
+    for coefficient in _TAYLOR[1:]:
+        series = series * square + coefficient
+    # A crest may round past 1, where an arccosine would be NaN.
+    wave = jax.lax.clamp(-1.0, rest + rest * square * series, 1.0)
+    return jnp.where(halves == 2 * jnp.floor(halves / 2), wave, -wave)

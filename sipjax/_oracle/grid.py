@@ -7,6 +7,7 @@ import math
 import operator
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -26,6 +27,9 @@ _SAMPLES = 1024
 _POINTS_PER_TAIL = 1024
 """An unbounded interval spans some 15 decades, and each should have as many as a short grid."""
 _CHUNK_ENTRIES = 2**19
+_SERIAL_ENTRIES, _SHORT_SCAN = 1280, 2**16
+"""On a CPU, XLA hands a kernel of more entries than the first to other threads. That takes longer
+than it saves in a scan of fewer than the second."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Grid:
 
     Up to three dimensions they are lattices, and the counts are per axis. Above that they are
     low-discrepancy samples. For Points both are the set itself. `keep` peaks are reported.
-    At most `room` points are evaluated at a time. A family with a closed form needs no grid for
+    A point takes about `width` entries to evaluate. A family with a closed form needs no grid for
     its search, and `is_searched` is false.
     """
 
@@ -42,7 +46,7 @@ class Grid:
     coarse: int
     fine: int
     keep: int
-    room: int
+    width: int
     is_searched: bool = True
 
     @property
@@ -62,8 +66,11 @@ class Grid:
 
     def chunk(self, count: int) -> int:
         """How many points of a grid to evaluate at a time: an even share of them."""
-        size = self.size(count)
-        return -(-size // -(-size // self.room))
+        # On NumPy each length of chunk takes a trace, so the coarse grid's serves both.
+        size = self.size(count if is_on_jax() else self.coarse)
+        is_short = is_on_jax() and size * self.width < _SHORT_SCAN
+        entries = _SERIAL_ENTRIES if is_short and jax.default_backend() == "cpu" else _CHUNK_ENTRIES
+        return -(-size // -(-size // max(entries // self.width, _RUN)))
 
     @property
     def effort(self) -> int:
@@ -194,8 +201,7 @@ def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid
             f"{functions:,} functions, past the limit of {MAX_GRID_POINTS:,} values. Pass "
             "method=Exchange(grid_points=...) with a smaller grid, or split the problem."
         )
-    room = _CHUNK_ENTRIES // (len(family.owners) * max(variables, family.program.size))
-    return dataclasses.replace(grid, room=max(room, _RUN))
+    return dataclasses.replace(grid, width=len(family.owners) * max(variables, family.program.size))
 
 
 def _for_closed_form(family: Family, grid: Grid, variables: int) -> Grid:
@@ -243,9 +249,7 @@ def scan(family: Family, x: Array, grid: Grid, count: int) -> Array:
 
     NaN becomes +inf, so that it wins every maximum. Unused places hold -inf.
     """
-    members, size = len(family.owners), grid.size(count)
-    # On NumPy each length of chunk takes a trace, so the coarse grid's serves both.
-    chunk = grid.chunk(count if is_on_jax() else grid.coarse)
+    members, size, chunk = len(family.owners), grid.size(count), grid.chunk(count)
 
     def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start = xp.minimum(state[0], size - chunk)  # The last chunk may overlap the one before.

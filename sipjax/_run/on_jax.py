@@ -15,9 +15,6 @@ _WORD = 32
 _MOST_PAIRS = 2**16
 """Comparing this many pairs in one vectorized pass beats a loop of bisections."""
 
-_LIBRARY_SIZE = 2**12
-"""XLA hands a sum of this many terms to a library that is several times slower than a product."""
-
 _FEWEST_LEFT_OUT = 24
 """Leaving fewer rows out of a linear system saves less than finding them costs."""
 
@@ -140,10 +137,11 @@ def find(marks: Array) -> tuple[Array, Callable[[Array], Array]]:
     return ends[-1], nth
 
 
-def vecdot(left: Array, right: Array) -> Array:
-    if left.size >= _LIBRARY_SIZE:
-        return (left * right) @ np.ones(left.shape[1])
-    return jnp.einsum("ij,ij->i", left, right)  # Quicker to trace than jnp.vecdot.
+def diag(array: Array) -> Array:
+    """Of a vector or a square matrix. `jnp.diag` gathers, in kernels of its own."""
+    if array.ndim == 1:
+        return jnp.diag(array)
+    return lax.slice(jnp.ravel(array), (0,), (array.size,), (len(array) + 1,))
 
 
 def plus_diagonal(matrix: Array, entries: Array) -> Array:

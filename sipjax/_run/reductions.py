@@ -13,13 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-__all__ = ["all", "any", "argmax", "argmin", "least_in_rows", "max", "min", "sum", "top_k", "vdot"]
+__all__ = ["all", "any", "argmax", "argmin", "least_in_rows", "max", "min", "top_k"]
+__all__ += ["matvec", "sum", "vdot", "vecdot"]
 
 _WINDOW = 32
 """XLA splits a longer reduction in two, and stores its operand first."""
 
 _LONGEST = 256
 """Past this, slices would repeat too much code."""
+
+_LIBRARY_SIZE = 2**12
+"""XLA hands a sum of this many terms to a library that is several times slower than a product."""
 
 _MOST_KEYS = 2**16
 """Past this, an index would take too many of a key's bits."""
@@ -58,9 +62,29 @@ def _terms(array: Array, axis: int, width: int) -> list[Array]:
     return _slices(lax.pad(array, np.zeros((), array.dtype), padding), axis, width)
 
 
-sum = _folding(jnp.sum, jnp.add, _terms)
+_short_sum = _folding(jnp.sum, jnp.add, _terms)
 max, min = _folding(jnp.max, jnp.maximum, _slices), _folding(jnp.min, jnp.minimum, _slices)
 any, all = _folding(jnp.any, jnp.logical_or, _slices), _folding(jnp.all, jnp.logical_and, _slices)
+
+
+def sum(array: Any, axis: Any = None, **options: Any) -> Array:
+    array = jnp.asarray(array)
+    if array.size < _LIBRARY_SIZE or array.dtype != float or not isinstance(axis, int) or options:
+        return _short_sum(array, axis, **options)
+    return jnp.tensordot(array, np.ones(array.shape[axis]), (axis, 0))
+
+
+def vecdot(left: Array, right: Array) -> Array:
+    """Of each row of two real matrices."""
+    if left.size >= _LIBRARY_SIZE:
+        return sum(left * right, 1)
+    return jnp.einsum("ij,ij->i", left, right)  # Quicker to trace than jnp.vecdot.
+
+
+def matvec(matrices: Array, vectors: Array) -> Array:
+    if matrices.size >= _LIBRARY_SIZE:
+        return sum(matrices * vectors[..., None, :], -1)
+    return jnp.matvec(matrices, vectors)
 
 
 def vdot(left: Array, right: Array) -> Array:
