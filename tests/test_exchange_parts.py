@@ -226,8 +226,13 @@ def test_a_point_that_the_fine_grid_passed_is_better_than_a_lower_one_that_it_di
 )
 def test_the_trust_region(actual, is_serious, length, cut_error, change):
     outcome = Outcome(1.0, actual, np.bool_(is_serious), np.bool_(is_serious), 2 * length)
-    radius = next_radius(outcome, length, np.float64(cut_error), np.False_)
+    radius = next_radius(outcome, length, np.float64(cut_error), np.False_, np.False_)
     assert np.sign(radius - outcome.radius) == change
+
+
+def test_a_null_step_that_is_worse_leaves_no_more_room_than_it_took():
+    outcome = Outcome(1.0, -1.0, np.False_, np.False_, 100.0)
+    assert next_radius(outcome, 0.5, np.float64(1), np.True_, np.False_) == 0.5
 
 
 def test_climbs_do_not_chase_the_rounding_of_a_long_sum(monkeypatch):

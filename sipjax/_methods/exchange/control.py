@@ -145,19 +145,21 @@ def resistance(control: Control, violation: Array) -> Array:
     return control.expected / xp.maximum(control.radius, _WAY_BACK * violation) ** 2
 
 
-def next_radius(outcome: Outcome, length: Array, cut_error: Array, is_aimless: Array) -> Array:
-    """A null step narrows the region only if its cuts will not mend the model (Kiwiel).
+def next_radius(
+    outcome: Outcome, length: Array, cut_error: Array, is_worse: Array, is_aimless: Array
+) -> Array:
+    """A null step that `is_worse` than the center leaves no more room than it took.
 
-    So does a step that went far and was not good, or one that `is_aimless`: it lost feasibility
-    with nothing to gain.
+    Cuts alone would jump about, as in Kelley's method. It leaves less only if its cuts will not
+    mend the model (Kiwiel). So does a step that went far and was not good, or one that lost
+    feasibility and `is_aimless`, with nothing to gain.
     """
     is_good = outcome.is_serious & (outcome.actual >= _GOOD * outcome.predicted)
     is_remote = ~outcome.is_serious & ~(cut_error < _REMOTE * xp.abs(outcome.predicted))
     widened = xp.where(is_good, xp.maximum(outcome.radius, _WIDEN * length), outcome.radius)
-    is_wild = is_aimless | (~is_good & (length > NEAR))
-    return xp.where(
-        is_remote | is_wild, xp.minimum(_NARROW * length, xp.sqrt(NEAR * length)), widened
-    )
+    held = xp.where(~outcome.is_serious & is_worse, xp.minimum(outcome.radius, length), widened)
+    is_wild = (outcome.is_serious & is_worse & is_aimless) | (~is_good & (length > NEAR))
+    return xp.where(is_remote | is_wild, xp.minimum(_NARROW * length, xp.sqrt(NEAR * length)), held)
 
 
 def after_bound(

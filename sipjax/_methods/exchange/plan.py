@@ -72,6 +72,13 @@ class Part:
         return is_affine(self.family.function(0)) or self.sides > 1
 
 
+def _sides(family: Family) -> int:
+    """One `abs` of many entries is no single kink if they are summed: k of them make 2^k sides."""
+    written = unlifted(family.function(0))
+    kink = None if written is None else kinks_of(written).only
+    return 2 if kink is not None and kink.branches == 2 and kink.size <= family.program.size else 1
+
+
 def _start_points(part: Part, variables: int, share: float) -> int:
     """`share` is the part's, of all the slots for peaks."""
     each = _LEAN_START_POINTS if part.sides > 1 and variables > LARGE else _START_POINTS
@@ -100,10 +107,7 @@ class Plan:
         ends = [0, *itertools.accumulate(grid.keep for grid in grids)]
         parts, tag = [], 0
         for family, grid, start in zip(families, grids, ends, strict=False):
-            written = unlifted(family.function(0))
-            kink = None if written is None else kinks_of(written).only
-            sides = 2 if kink is not None and kink.branches == 2 else 1
-            part = Part(family, grid, tag, slice(start, start + grid.keep), sides, 0)
+            part = Part(family, grid, tag, slice(start, start + grid.keep), _sides(family), 0)
             points = _start_points(part, flat.size, grid.keep / ends[-1])
             parts.append(dataclasses.replace(part, start_points=points))
             tag += part.functions

@@ -1,5 +1,7 @@
 """The cuts from earlier points: which to keep, and which peak each has become."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,7 +17,8 @@ from .scaling import Scaling
 
 _SAME_PIECE, _SAME_PLACE = 1e-14, 1e-7
 """A cut within this of a new one, in 1 - cosine, is a copy. The second holds where curvature is
-modelled: there a near copy would share the new cut's multiplier, and halve the Newton step."""
+modelled and Newton's step is still tried: a near copy would share the new cut's multiplier, and
+halve that step. After that it is kept, since it may be the other side of a faint kink."""
 
 BINDING = 2.0
 """A firmness above one marks a row that binds."""
@@ -42,6 +45,7 @@ def update_pool(
     leaving: Cuts,
     is_serious: Array,
     scaling: Scaling,
+    tries_newton: Array,
 ) -> tuple[Cuts, Duals, Array]:
     """Take in the cuts of the last center, or of a null step's trial point.
 
@@ -54,7 +58,8 @@ def update_pool(
     entering = xp.select(is_serious, own, nothing._replace(firmness=xp.full(count, 1 / EPS**2)))
     own, old = xp.select(is_serious, nothing, own), _chain(older, entering)
 
-    nearest, ratio, is_copy, is_close = _match_firmest(plan, (pool, leaving), old, center, scaling)
+    match = functools.partial(_match, plan, center, scaling, tries_newton)
+    nearest, ratio, is_copy, is_close = _match_firmest(plan, (pool, leaving), old, match)
     is_copy &= is_serious
     handed, left = _hand_over(own, old, nearest, ratio, is_copy | is_close)
     weights = own.multipliers + xp.scatter(count, nearest, old.multipliers * ratio)
@@ -84,6 +89,7 @@ def spare_pool(
     leaving: Cuts,
     is_serious: Array,
     scaling: Scaling,
+    tries_newton: Array,
     is_trusted: Array,
 ) -> tuple[tuple[Cuts, Duals, Array], Array]:
     """As `update_pool`, and whether the pool is the same as before.
@@ -101,7 +107,7 @@ def spare_pool(
     handed, is_same = xp.update_if(may_replace, replace, (own, xp.array(False)))
     updated = xp.update_if(
         ~is_same,
-        lambda: update_pool(plan, pool, duals, center, leaving, is_serious, scaling),
+        lambda: update_pool(plan, pool, duals, center, leaving, is_serious, scaling, tries_newton),
         (pool, _chain(handed, older, on_bounds), handed.multipliers),
     )
     return updated, is_same
@@ -132,7 +138,7 @@ def gather(plan: Plan, pool: Cuts, duals: Duals, center: Point, scaling: Scaling
 def _passed_on(
     plan: Plan, cuts: Cuts, own: Duals, old: Duals, center: Point, scaling: Scaling
 ) -> tuple[Duals, Duals]:
-    nearest, ratio, is_copy, is_close = _match(plan, cuts, center, scaling)
+    nearest, ratio, is_copy, is_close = _match(plan, center, scaling, True, cuts)
     return _hand_over(own, old, nearest, ratio, is_copy | is_close)
 
 
@@ -154,16 +160,18 @@ def _split(plan: Plan, duals: Duals) -> list[Duals]:
 
 
 def _match_firmest(
-    plan: Plan, groups: tuple[Cuts, Cuts], duals: Duals, center: Point, scaling: Scaling
+    plan: Plan, groups: tuple[Cuts, Cuts], duals: Duals, match: Callable[[Cuts], tuple[Array, ...]]
 ) -> tuple[Array, ...]:
     if not (wanted := _firmest_count(plan)):
-        return _match(plan, join(*groups), center, scaling)
+        return match(join(*groups))
     rows, count = xp.top_k(duals.firmness, wanted)[1], len(duals.firmness)
-    found = _match(plan, pick(groups, rows), center, scaling)
+    found = match(pick(groups, rows))
     return tuple(xp.scatter(count, rows, field).astype(field.dtype) for field in found)
 
 
-def _match(plan: Plan, cuts: Cuts, center: Point, scaling: Scaling) -> tuple[Array, ...]:
+def _match(
+    plan: Plan, center: Point, scaling: Scaling, tries_newton: Array | bool, cuts: Cuts
+) -> tuple[Array, ...]:
     """For each cut: the nearest peak of its function, and their ratio of slopes.
 
     The ratio is 0 if there is none, or it lies across a kink in x. Then whether the cut is a copy
@@ -179,7 +187,7 @@ def _match(plan: Plan, cuts: Cuts, center: Point, scaling: Scaling) -> tuple[Arr
     is_curved = xp.asarray(plan.by_slot(lambda part: part.is_curved))[nearest]
     moves = xp.asarray(plan.by_slot(lambda part: part.grid.dimension > 0))[nearest]
     is_near = xp.where(moves, distance < np.inf, distance == 0) & (product >= 0)
-    allowed = xp.where(is_curved | is_bent, _SAME_PLACE, _SAME_PIECE)
+    allowed = xp.where((is_curved | is_bent) & tries_newton, _SAME_PLACE, _SAME_PIECE)
     is_copy = is_near & (lengths**2 + length**2 - 2 * product <= 2 * allowed * length**2)
     is_alike = (is_copy | (is_near & (moves | is_curved))) & (length > 0)
     is_close = is_bent | scaling.is_within(_CLOSE, cuts, distance)

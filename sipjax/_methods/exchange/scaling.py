@@ -111,6 +111,10 @@ def make_scaling(
     if flat.equalities:
         away = xp.abs(flat.residual(x)) / xp.sqrt(equalities**2 @ relative**2)
         length = xp.maximum(length, xp.max(xp.where(away < HUGE, away, 0.0)))
+    if plan.constraints:
+        # If none has a slope, as at the tip of a norm, a small objective must not set the length.
+        is_blind = xp.all((cuts.slope == 0) | plan.is_objective(cuts.tag)[:, None])
+        scale = xp.where(is_blind, np.inf, scale)
     change = scale / xp.linalg.norm(rows[len(cuts)] * relative)
     # A mean, since a slope of rounding size gives its variable a relative unit far beyond the rest.
     allowed = xp.exp(xp.sum(xp.where(is_seen, xp.log(most / relative), 0.0)) / xp.sum(is_seen))

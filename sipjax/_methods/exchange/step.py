@@ -82,7 +82,8 @@ def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
 
     scaling, is_rescaled = rescaled(task, old, center, slope, pool, is_serious)
     memory = xp.where(is_serious, xp.concatenate([old.memory[:1], old.memory[:-1]]), old.memory)
-    change, kept = (old.proposal.duals, center, leaving, is_serious, scaling), old.kept
+    change = old.proposal.duals, center, leaving, is_serious, scaling, ~has_waited(old.progress)
+    kept = old.kept
     if kept is None:
         pool, guess, weights = update_pool(plan, pool, *change)
     else:

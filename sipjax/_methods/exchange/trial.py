@@ -12,6 +12,7 @@ from ..._run import xp
 from .control import (
     FORESEEN,
     FREEDOM,
+    MEMORY,
     MOST_TIGHTENED,
     NEAR,
     RESCALE_EVERY,
@@ -48,8 +49,8 @@ TRUSTED_STEPS = 16
 """Steps that may break old cuts untested can cycle. Most solves need fewer."""
 
 _SHORT = 0.1
-"""In units. A shorter step of a curved problem is not charged for a violation that a step as short
-can mend, as in the watchdog technique. The penalty overcharges light peaks, so steps creep."""
+"""In units. A shorter step is not charged for a violation that a step as short can mend, as in the
+watchdog technique. The penalty overcharges light peaks, so steps would creep."""
 
 _ROUGHEST = 32.0
 """Rounding t can add this many times the expected error to a value, and a climb that is asked for
@@ -126,8 +127,8 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     is_near = (length <= NEAR) & ~is_waiting
     reference = xp.where(is_near, functools.reduce(xp.fmax, merits), merits[0])
     is_trusted = plan.is_linear & is_near & (~forecast.is_newton | (old.steps < TRUSTED_STEPS))
-    is_relaxed = plan.is_curved & is_near & (old.steps < TRUSTED_STEPS)
-    is_relaxed &= (distance < length) & (length < _SHORT)
+    is_relaxed = (not plan.is_linear) & is_near & (distance < length) & (length < _SHORT)
+    is_relaxed &= (old.steps < TRUSTED_STEPS) | (old.progress.idle_steps < MEMORY)
     charged = xp.where(is_relaxed, trial.fun + weight * (1 - fraction) * violation, merit)
     is_enough = is_trusted | (reference - charged >= _SUFFICIENT * predicted - noise)
     # With nothing to gain, going far would only add to the rounding error.
@@ -147,8 +148,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     cut_error = xp.where(is_finite, cut_error, np.inf)
     # A cut that the center breaks too shows a peak that was missed there, and no fault of the step.
     is_worse = (actual < -noise) & (cut_error > -noise)
-    is_aimless = is_serious & is_worse & (xp.abs(forecast.change) < noise)
-    radius = next_radius(outcome, length, cut_error, is_aimless)
+    radius = next_radius(outcome, length, cut_error, is_worse, xp.abs(forecast.change) < noise)
     has_room = is_finite & (old.best.violation < 0)
     radius = xp.maximum(radius, has_room * _LEAST_RADIUS * control.margin)
     is_free &= is_serious

@@ -92,9 +92,8 @@ def _scale(
     """Slopes at one point may all but vanish, so they cannot make a unit much longer than x."""
     if not plan.is_curved:
         return make_scaling(plan, x, scale, slope, cuts, forces, most)
-    # Where no constraint has a slope, a small objective must not set the length alone.
-    is_blind = xp.all((cuts.slope == 0) | plan.is_objective(cuts.tag)[:, None])
-    scaling = make_scaling(plan, x, xp.where(is_blind, np.inf, scale), slope, cuts, forces, most)
+    scale = scale if plan.constraints else xp.array(np.inf)
+    scaling = make_scaling(plan, x, scale, slope, cuts, forces, most)
     return scaling._replace(units=xp.minimum(scaling.units, 1 + xp.abs(x)))
 
 
