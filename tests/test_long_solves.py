@@ -33,6 +33,23 @@ def test_a_sum_of_absolute_errors_too_long_to_lift(size, terms):
     assert solved(problem, np.zeros(size), 8 * size).fun == pytest.approx(-dual.fun, rel=1e-8)
 
 
+def test_many_peaks_do_not_crowd_out_the_cuts_of_a_long_sum():
+    """A rising curve that leaves a tenth of the data above it."""
+    size, terms, rng = 50, 1000, np.random.default_rng(0)
+    places, degrees = rng.uniform(-1, 1, terms), np.arange(size)
+    data = np.tanh(5 * places) + 0.1 * rng.standard_t(3, terms)
+    rows = np.polynomial.chebyshev.chebvander(places, size - 1)
+    problem = sip.Problem(
+        lambda x: jnp.sum(jnp.maximum(0.9 * (data - rows @ x), 0.1 * (rows @ x - data))),
+        [sip.ForAll(sip.Interval(0.01, 3.13), lambda x, t: -(degrees * x) @ jnp.sin(degrees * t))],
+    )
+    slopes = degrees * np.sin(np.outer(np.linspace(0.01, 3.13, 4000), degrees))
+    limits = [(-0.1, 0.9)] * terms + [(0, None)] * len(slopes)
+    costs = np.pad(-data, (0, len(slopes)))
+    gridded = -linprog(costs, A_eq=np.r_[rows, slopes].T, b_eq=np.zeros(size), bounds=limits).fun
+    assert gridded - 1e-6 < solved(problem, np.zeros(size), 200).fun < gridded + 1e-3
+
+
 def test_the_mean_of_the_worst_tenth_of_many_losses():
     """Null steps must narrow the trust region, or the cuts jump about as in Kelley's method."""
     size, count, rng = 40, 1000, np.random.default_rng(0)
@@ -102,3 +119,26 @@ def test_a_sparse_array_with_many_optima(seed):
         ],
     )
     assert solved(problem, 0.1 * rng.normal(size=(2, size)), 60).fun == pytest.approx(1, rel=1e-8)
+
+
+@pytest.mark.parametrize(("size", "error"), [(35, 0.05), (40, 0.03), (45, 0.02)])
+def test_a_fit_whose_coefficients_are_uncertain(size, error):
+    """Each term of the sum has a kink at each peak, so the pool must hold many steps' cuts."""
+
+    def g(x, t):
+        terms = x[1:] * jnp.cos(np.arange(size) * t)
+        return (
+            jnp.abs(terms.sum() - jnp.abs(jnp.cos(t) - 0.3)) + error * jnp.abs(terms).sum() - x[0]
+        )
+
+    problem = sip.Problem(lambda x: x[0], [sip.ForAll(sip.Interval(0, np.pi), g)])
+    result = solved(problem, 0.1 * np.random.default_rng(size).normal(size=size + 1), 70)
+
+    # On a grid, with a variable above each coefficient's size, the problem is a little easier.
+    t = np.append(np.linspace(0, np.pi, 3000), np.arccos(0.3))
+    waves, aim = np.cos(np.outer(t, np.arange(size))), np.abs(np.cos(t) - 0.3)
+    rest, eye = np.c_[error * np.abs(waves), -np.ones(len(t))], np.eye(size, size + 1)
+    rows = np.block([[waves, rest], [-waves, rest], [eye[:, :-1], -eye], [-eye[:, :-1], -eye]])
+    limits = np.r_[aim, -aim, np.zeros(2 * size)]
+    gridded = linprog(np.eye(2 * size + 1)[-1], rows, limits, bounds=(None, None)).fun
+    assert gridded - 1e-7 < result.fun < gridded + 1e-5

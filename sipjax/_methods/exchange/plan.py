@@ -30,6 +30,9 @@ _UNEVEN_SHARES = 2
 """Functions on a line, such as the bands of a filter, may hold this many times their share of the
 peaks. A linear one with too few points leaves the gridded problem free to swing between them."""
 
+_FACETS = 10
+"""For each variable, if g has many flat pieces in x. Every peak then needs several cuts at once."""
+
 _SPARE_CUTS = 16
 """A small problem costs no more with these, and a kinked one needs them."""
 
@@ -89,6 +92,13 @@ def _start_points(part: Part, variables: int, share: float) -> int:
     return min(wanted, part.functions * part.grid.size(part.grid.fine))
 
 
+def _spare_cuts(part: Part, variables: int) -> int:
+    if part.is_linear:
+        return 0
+    is_faceted = not part.is_curved and part.grid.dimension > 0
+    return (_FACETS if is_faceted else _START_POINTS) * variables + _SPARE_CUTS
+
+
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """An objective that is not affine is the last part: it is modelled by cuts like the rest."""
@@ -112,8 +122,7 @@ class Plan:
             parts.append(dataclasses.replace(part, start_points=points))
             tag += part.functions
         # The n + 1 cuts that hold the last solution in place must fit beside those of one step.
-        is_linear = all(part.is_linear for part in parts)
-        spare = 0 if is_linear else _START_POINTS * flat.size + _SPARE_CUTS
+        spare = max(_spare_cuts(part, flat.size) for part in parts)
         recent = max(options.max_cuts or spare, flat.size + _SPARE_CUTS) + ends[-1]
         return cls(flat, tuple(parts), tag - 1 if is_cut else None, recent)
 
@@ -163,6 +172,17 @@ class Plan:
     @property
     def has_curved_constraints(self) -> bool:
         return any(part.is_curved for part in self.constraints)
+
+    @property
+    def objective_cuts(self) -> int:
+        """Of the recent ones, so many are the objective's by right, if its kinks need them.
+
+        It gets one cut in a step, which those at the constraints' many peaks would crowd out.
+        """
+        is_rival = self.objective_tag is not None and bool(self.constraints)
+        written = unlifted(self.parts[-1].family.shared[0]) if is_rival else None
+        has_kinks = written is not None and written.program.has_kinks
+        return has_kinks * (self.recent_cuts - self.new_cuts) // 2
 
     @property
     def may_define_variables(self) -> bool:

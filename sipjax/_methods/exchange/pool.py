@@ -64,8 +64,14 @@ def update_pool(
     handed, left = _hand_over(own, old, nearest, ratio, is_copy | is_close)
     weights = own.multipliers + xp.scatter(count, nearest, old.multipliers * ratio)
 
-    fixed, is_kept = plan.grid_cuts, (xp.concatenate([pool.tag, leaving.tag]) != EMPTY) & ~is_copy
-    best = xp.top_k(xp.where(is_kept, old.firmness, -np.inf)[fixed:], plan.recent_cuts)[1]
+    fixed, tags = plan.grid_cuts, xp.concatenate([pool.tag, leaving.tag])
+    is_kept = (tags != EMPTY) & ~is_copy
+    ranks = xp.where(is_kept, old.firmness, -np.inf)[fixed:]
+    if plan.objective_cuts:
+        of_objective = xp.where(plan.is_objective(tags[fixed:]), ranks, -np.inf)
+        least = xp.top_k(of_objective, plan.objective_cuts)[0][-1]
+        ranks = xp.where(of_objective > least, np.inf, ranks)
+    best = xp.top_k(ranks, plan.recent_cuts)[1]
     recent = pick((pool[fixed:], leaving), best).only(is_kept[fixed:][best])
     chosen = xp.concatenate([np.arange(fixed, dtype=np.int32), fixed + best])
     pool, left = pool.overwritten(recent, fixed, is_kept[:fixed]), _take(left, chosen)

@@ -49,8 +49,8 @@ TRUSTED_STEPS = 16
 """Steps that may break old cuts untested can cycle. Most solves need fewer."""
 
 _SHORT = 0.1
-"""In units. A shorter step is not charged for a violation that a step as short can mend, as in the
-watchdog technique. The penalty overcharges light peaks, so steps would creep."""
+"""In units. A shorter step of a curved problem is not charged for a violation that a step as short
+can mend, as in the watchdog technique. The penalty overcharges light peaks, so steps creep."""
 
 _ROUGHEST = 32.0
 """Rounding t can add this many times the expected error to a value, and a climb that is asked for
@@ -127,7 +127,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     is_near = (length <= NEAR) & ~is_waiting
     reference = xp.where(is_near, functools.reduce(xp.fmax, merits), merits[0])
     is_trusted = plan.is_linear & is_near & (~forecast.is_newton | (old.steps < TRUSTED_STEPS))
-    is_relaxed = (not plan.is_linear) & is_near & (distance < length) & (length < _SHORT)
+    is_relaxed = plan.is_curved & is_near & (distance < length) & (length < _SHORT)
     is_relaxed &= (old.steps < TRUSTED_STEPS) | (old.progress.idle_steps < MEMORY)
     charged = xp.where(is_relaxed, trial.fun + weight * (1 - fraction) * violation, merit)
     is_enough = is_trusted | (reference - charged >= _SUFFICIENT * predicted - noise)
