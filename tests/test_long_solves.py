@@ -104,7 +104,7 @@ def test_light_peaks_do_not_hold_back_late_steps(seed):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_sparse_array_with_many_optima(seed):
-    """A gain of 1 takes weights that sum to 1. Near copies of the cuts at 0 hold the lower bound."""
+    """A gain of 1 takes weights that sum to 1. Near copies of the cuts at 0 hold the bound."""
     size, rng = 20, np.random.default_rng(seed)
     phases, aim = 1j * np.pi * np.arange(size), rng.uniform(-0.2, 0.2)
 

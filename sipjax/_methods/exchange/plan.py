@@ -179,10 +179,11 @@ class Plan:
 
         It gets one cut in a step, which those at the constraints' many peaks would crowd out.
         """
-        is_rival = self.objective_tag is not None and bool(self.constraints)
-        written = unlifted(self.parts[-1].family.shared[0]) if is_rival else None
-        has_kinks = written is not None and written.program.has_kinks
-        return has_kinks * (self.recent_cuts - self.new_cuts) // 2
+        if self.objective_tag is None or not self.constraints:
+            return 0
+        written = unlifted(self.parts[-1].family.shared[0])
+        is_smooth = written is None or (self.parts[-1].is_curved and not written.program.has_kinks)
+        return 0 if is_smooth else (self.recent_cuts - self.new_cuts) // 2
 
     @property
     def may_define_variables(self) -> bool:
