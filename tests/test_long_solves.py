@@ -87,7 +87,7 @@ def spikes(places, heights, cutoff):
 def test_a_start_where_no_constraint_has_a_slope_keeps_its_units():
     """At 0 the objective is 0 too. Spikes this far apart are the least measure."""
     problem, x0 = spikes([0.1, 0.45, 0.8], np.array([1, -2, 1j]), 8)
-    result = solved(problem, x0, 40)
+    result = solved(problem, x0, None)
     assert result.fun == pytest.approx(-4, rel=1e-8)
     assert np.min(result.history.fun[:4]) < -1
 
