@@ -220,10 +220,10 @@ def test_a_point_beside_a_peak_tells_the_way_to_its_top(at_once, away):
     assert top.values[0] + offset**2 / 2 == pytest.approx(1 / np.e, abs=abs(away) ** 3)
 
 
-@pytest.mark.parametrize("width", [1, 13, 5_000, 10**6])
-def test_a_scan_has_the_same_values_in_chunks_of_any_size(width):
+@pytest.mark.parametrize("entries", [1, 13, 5_000, 10**6])
+def test_a_scan_has_the_same_values_in_chunks_of_any_size(entries):
     family, x = family_of(UNIT, lambda t: jnp.stack([t, 1 - t]))
-    grid = dataclasses.replace(plan_grid(family, 1), width=width)
+    grid = dataclasses.replace(plan_grid(family, 1), entries=entries)
     for count in (grid.coarse, grid.fine):
         nodes = np.asarray(node(np.arange(count), count))
         expected = np.pad(

@@ -38,7 +38,7 @@ class Grid:
 
     Up to three dimensions they are lattices, and the counts are per axis. Above that they are
     low-discrepancy samples. For Points both are the set itself. `keep` peaks are reported.
-    A point takes about `width` entries to evaluate. A family with a closed form needs no grid for
+    A point takes about so many `entries` to evaluate. A family with a closed form needs no grid for
     its search, and `is_searched` is false.
     """
 
@@ -46,7 +46,7 @@ class Grid:
     coarse: int
     fine: int
     keep: int
-    width: int
+    entries: int
     is_searched: bool = True
 
     @property
@@ -68,9 +68,9 @@ class Grid:
         """How many points of a grid to evaluate at a time: an even share of them."""
         # On NumPy each length of chunk takes a trace, so the coarse grid's serves both.
         size = self.size(count if is_on_jax() else self.coarse)
-        is_short = is_on_jax() and size * self.width < _SHORT_SCAN
-        entries = _SERIAL_ENTRIES if is_short and jax.default_backend() == "cpu" else _CHUNK_ENTRIES
-        return -(-size // -(-size // max(entries // self.width, _RUN)))
+        is_short = is_on_jax() and size * self.entries < _SHORT_SCAN
+        room = _SERIAL_ENTRIES if is_short and jax.default_backend() == "cpu" else _CHUNK_ENTRIES
+        return -(-size // -(-size // max(room // self.entries, _RUN)))
 
     @property
     def effort(self) -> int:
@@ -201,7 +201,8 @@ def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid
             f"{functions:,} functions, past the limit of {MAX_GRID_POINTS:,} values. Pass "
             "method=Exchange(grid_points=...) with a smaller grid, or split the problem."
         )
-    return dataclasses.replace(grid, width=len(family.owners) * max(variables, family.program.size))
+    entries = len(family.owners) * max(variables, family.program.size)
+    return dataclasses.replace(grid, entries=entries)
 
 
 def _for_closed_form(family: Family, grid: Grid, variables: int) -> Grid:

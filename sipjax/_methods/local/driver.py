@@ -92,6 +92,7 @@ def _scale(
     """Slopes at one point may all but vanish, so they cannot make a unit much longer than x."""
     if not plan.is_curved:
         return make_scaling(plan, x, scale, slope, cuts, forces, most)
+    # With no constraint at all, a small objective must not set the length alone.
     scale = scale if plan.constraints else xp.array(np.inf)
     scaling = make_scaling(plan, x, scale, slope, cuts, forces, most)
     return scaling._replace(units=xp.minimum(scaling.units, 1 + xp.abs(x)))
