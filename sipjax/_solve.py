@@ -90,7 +90,10 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
     known = lax.stop_gradient(given) if is_transformed else given
     is_known = not (is_transformed and is_traced(known))
     if settings.is_traceable and (not is_known or is_staging()):
-        return _differentiable.jitted(*given, **_static(flat, settings, True))
+        if is_staging():
+            is_fixed = jax.tree.map(lambda leaf: not is_traced(leaf), flat)
+            flat = matrices_for(flat, is_fixed, settings)(flat)
+        return _differentiable.jitted(flat, x0, settings.tol, **_static(flat, settings, True))
     if not is_known:
         raise TypeError(
             "The barrier and proximal methods and certify=True run Python loops, so they cannot "
@@ -114,6 +117,13 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
     call = functools.partial(eager.call, compile=settings.compile)
     x, fun = call(minimizer, result.x, flat, answer), call(minimum, result.fun, flat, answer)
     return dataclasses.replace(result, x=x, fun=fun)
+
+
+def matrices_for(flat: Flat, is_fixed: Flat, settings: Settings) -> Callable[[Flat], Flat]:
+    from ._oracle.matrices import build_matrices
+
+    options: Any = settings.method
+    return build_matrices(flat, is_fixed, options.grid_points)
 
 
 def solve_member(flat: Flat, x0: Floats, settings: Settings) -> Result:

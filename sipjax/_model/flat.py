@@ -39,11 +39,17 @@ class Family:
 
     Each piece of a Union is a member of its own. `owners` holds each member's position in the
     user's list of constraints. Data that differs between members is stacked in `varying`.
+    By a grid's count, `scans` may have a quicker way from x and the `numbers` to the values there.
     """
 
     shared: Member
     varying: Member
     owners: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    scans: dict[int, Traced] = dataclasses.field(default_factory=dict)
+
+    @property
+    def numbers(self) -> list[Any]:
+        return jax.tree.leaves((self.shared, self.varying))
 
     def member(self, index: Array | int) -> Member:
         """The function and the set (a Region or Points) of one member."""

@@ -111,9 +111,9 @@ def _evaluate(function: Traced, x: Array, t: Array) -> Array:
     return values if function.damping is None else values * function.damping(t)
 
 
-def separate(closed: Any, *, has_vector_t: bool = False) -> Traced:
+def separate(body: Body, *, has_vector_t: bool = False) -> Traced:
     """Lift the numbers out of a trace. The caller fills in `args`."""
-    body, reader = Body.of(closed), Reader()
+    reader = Reader()
     recipe = reader.read(body)
     # The signs of its numbers decide whether a multiple of a maximum is still one.
     terms = count_terms(body) if has_vector_t else None

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._run import on_jax
+from .._run.jaxprs import Body
 from .._run.namespace import using
 from .flat import Flat, group
 from .layout import Layout
@@ -23,7 +24,7 @@ def relax(flat: Flat, least: float) -> Flat:
         t = function.program.inputs[1]
         with using(on_jax):
             closed = jax.make_jaxpr(value)(jax.ShapeDtypeStruct((size,), np.float64), t)
-        traced = separate(closed, has_vector_t=function.program.terms is not None)
+        traced = separate(Body.of(closed), has_vector_t=function.program.terms is not None)
         return dataclasses.replace(traced, damping=function.damping, is_complex=function.is_complex)
 
     def unchanged(h: Traced) -> Traced:

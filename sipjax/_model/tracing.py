@@ -11,7 +11,7 @@ import numpy as np
 
 from .._run import is_traced
 from .._run.cache import BYTES_PER_EQUATION, CACHE
-from .._run.jaxprs import fresh_jaxpr
+from .._run.jaxprs import Body, fresh_jaxpr
 from .fingerprint import fingerprint
 from .inputs import PyTree, as_data, is_array
 from .layout import Layout
@@ -111,7 +111,7 @@ def _trace(request: Request, layout: Layout, rebuild: Function, signature: tuple
     x = jax.ShapeDtypeStruct((layout.size,), np.float64)
     t = jax.ShapeDtypeStruct((0,) if request.t_shape is None else request.t_shape, np.float64)
     closed = fresh_jaxpr(flat_function, x, t, *signature)[0]
-    traced = separate(closed, has_vector_t=len(request.t_shape or ()) == 1)
+    traced = separate(Body.of(closed), has_vector_t=len(request.t_shape or ()) == 1)
     if missed := traced.program.missed_index:
         raise ValueError(
             f"{request.label} takes index {missed[0]} of an axis of length {missed[1]}. "

@@ -245,18 +245,26 @@ def points_at(family: Family, grid: Grid, members: Array, index: Array, count: A
     return regions._place(regions._from_cube(grid.unit_points(index, count)))
 
 
+def values_on(family: Family, x: Array, grid: Grid, indices: Any, count: int) -> Array:
+    """As `scan`, at the points with these numbers."""
+    members = xp.arange(len(family.owners))[:, None]
+    points = points_at(family, grid, members, indices[None], xp.int32(count))
+    return nan_as_inf(values_of_members(family, x, points).reshape(-1, len(indices)))
+
+
 def scan(family: Family, x: Array, grid: Grid, count: int) -> Array:
     """The values on one grid, a row for each entry of each member.
 
     NaN becomes +inf, so that it wins every maximum. Unused places hold -inf.
     """
     members, size, chunk = len(family.owners), grid.size(count), grid.chunk(count)
+    if count in family.scans:
+        values = family.scans[count].as_written(x, *family.numbers)[0]
+        return xp.pad(values, ((0, 0), (0, grid.capacity - size)), constant_values=-np.inf)
 
     def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start = xp.minimum(state[0], size - chunk)  # The last chunk may overlap the one before.
-        indices = start + np.arange(chunk, dtype=np.int32)[None]
-        points = points_at(family, grid, xp.arange(members)[:, None], indices, xp.int32(count))
-        values = nan_as_inf(values_of_members(family, x, points).reshape(-1, chunk))
+        values = values_on(family, x, grid, start + np.arange(chunk, dtype=np.int32), count)
         return start + chunk, xp.with_window(state[1], start, values, 1)
 
     first = xp.int32(0), xp.full((members * family.program.size, grid.capacity), -xp.inf)

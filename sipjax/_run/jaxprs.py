@@ -5,7 +5,7 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +45,17 @@ class Body(NamedTuple):
         constants = dict(zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True))
         return cls(constants, inner.invars, inner.eqns, inner.outvars)
 
+    def run(self, *inputs: Any) -> list[Any]:
+        """In JAX."""
+        values = self.constants | dict(zip(self.inputs, inputs, strict=True))
+
+        def read(atom: Any) -> Any:
+            return atom.val if is_literal(atom) else values[atom]
+
+        for eqn in self.equations:
+            values.update(zip(eqn.outvars, bind(eqn, *map(read, eqn.invars)), strict=True))
+        return list(map(read, self.outputs))
+
     def needed(self, *, prints: bool = False) -> list[Equation]:
         """The equations that the outputs depend on, or that may write to a mutable array."""
         wanted, kept = set(variables(self.outputs)), []
@@ -54,6 +65,17 @@ class Body(NamedTuple):
                 wanted.update(variables(eqn.invars))
                 kept.append(eqn)
         return kept[::-1]
+
+    def divided(self, known: Iterable[Any]) -> tuple[list[Equation], list[Equation], set[Any]]:
+        """The equations that need only the `known` variables, the rest, and all that is known."""
+        early, late, ready = [], [], set(known)
+        for eqn in self.needed():
+            if not calls_python(eqn) and ready.issuperset(variables(eqn.invars)):
+                early.append(eqn)
+                ready.update(eqn.outvars)
+            else:
+                late.append(eqn)
+        return early, late, ready
 
 
 def is_jaxpr(value: Any) -> bool:

@@ -21,11 +21,11 @@ from .._model.result import Result
 from .._model.tracing import NEEDS_A_VALUE
 from .._record import STATIC, Record
 from .._run import portable, running, staged, xp
-from .._run.jaxprs import fresh_jaxpr
+from .._run.jaxprs import Body, fresh_jaxpr, is_literal
 from .._run.namespace import is_on_jax
 from .._run.pieces import is_worth_compiling
 from .._settings import Settings
-from .._solve import is_long, needs_phase_one, settle, solve_flat, solve_member
+from .._solve import is_long, matrices_for, needs_phase_one, settle, solve_flat, solve_member
 
 CHUNK_CAPACITY = 64
 
@@ -33,11 +33,13 @@ CHUNK_CAPACITY = 64
 class Job(Record):
     """`builder` maps one member's parameters to the leaves of its flat problem and its start.
 
-    Equal programs are one object, so a second sweep finds the first one's compiled code.
+    `is_fixed` marks the leaves that are the same for all. Equal programs are one object, so a
+    second sweep finds the first one's compiled code.
     """
 
     builder: Traced
     treedef: Any = dataclasses.field(metadata=STATIC)
+    is_fixed: tuple[bool, ...] = dataclasses.field(metadata=STATIC)
 
     @classmethod
     def of(
@@ -61,7 +63,10 @@ class Job(Record):
 
         member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), params)
         closed, shapes = fresh_jaxpr(build, member)
-        return cls(separate(closed), jax.tree.structure(shapes))
+        body = Body.of(closed)
+        *_, fixed = body.divided(body.constants)
+        is_fixed = tuple(is_literal(leaf) or leaf in fixed for leaf in body.outputs)
+        return cls(separate(body), jax.tree.structure(shapes), is_fixed)
 
     @property
     def checksum(self) -> tuple[bytes, ...]:
@@ -154,12 +159,15 @@ def _solve_padded(
 ) -> Result:
     """An accelerator wants members in lockstep. A CPU is faster giving each only its own steps."""
 
-    def solve_one(index: Array) -> Result:
+    def solve_one(index: Array, complete: Callable[[Flat], Flat] = lambda flat: flat) -> Result:
         flat, x0 = _member(job, params, index)
-        return solve_member(flat, x0, settings)
+        return solve_member(complete(flat), x0, settings)
 
     if not is_on_jax():
         return xp.for_each(solve_one, xp.arange(count))
+    is_fixed = jax.tree.unflatten(job.treedef, job.is_fixed)[0]
+    with_matrices = matrices_for(_member(job, params, 0)[0], is_fixed, settings)
+    solve_one = functools.partial(solve_one, complete=with_matrices)
     if in_lockstep:
         return jax.vmap(solve_one)(jnp.arange(CHUNK_CAPACITY))
 

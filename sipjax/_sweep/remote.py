@@ -40,4 +40,4 @@ class Parcel:
                 "differ. Restart the workers, or pass what changes in params or args."
             )
         builder = dataclasses.replace(job.builder, arrays=self.arrays, scalars=self.scalars)
-        return Job(builder, job.treedef)
+        return dataclasses.replace(job, builder=builder)
