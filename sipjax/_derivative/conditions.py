@@ -63,7 +63,7 @@ def find_active_set(flat: Flat, solution: Solution) -> tuple[ActiveSet, Unknowns
     units = jnp.where(has_tip, units, 1 / jnp.linalg.norm(solution.whitening, axis=0))
     basis = jnp.where(has_tip, jnp.diag(units), _basis(solution.whitening))
     active = ActiveSet(tuple(held), motions, on_bounds > 0, jnp.concatenate(binds), basis)
-    multipliers = [*(own.weights for own in held), solution.equality_multipliers, on_bounds]
+    multipliers = [*(own.weights for own in held), solution.equality_multipliers, 0 * on_bounds]
     unknowns = Unknowns(x, jnp.zeros(()), jnp.concatenate(multipliers))
     return active, _balanced(flat, active, units, unknowns)
 
@@ -122,7 +122,7 @@ def _balanced(flat: Flat, active: ActiveSet, units: Array, old: Unknowns) -> Unk
 def constraints(flat: Flat, active: ActiveSet, x: Array, level: Array) -> Array:
     """The rows that stay at their value as the data changes; 0 for those that do not bind."""
     rows: list[Array] = []
-    start = 0
+    start, (x, off_bounds) = 0, _pinned(flat, active, x)
     for family, held, motion in zip(_families(flat, active), *active[:2], strict=True):
         # An idle family may sit where its derivatives are infinite, and must not pass them on.
         in_use = active.binds[start]
@@ -131,10 +131,22 @@ def constraints(flat: Flat, active: ActiveSet, x: Array, level: Array) -> Array:
         heights = heights if held.mixing is None else held.mixing @ heights
         rows.append(heights if len(rows) < len(flat.families) else heights - level)
         start += len(heights)
-    bounded = _bounded(flat)
+    return jnp.where(active.binds, jnp.concatenate([*rows, flat.residual(x), off_bounds]), 0.0)
+
+
+def _pinned(flat: Flat, active: ActiveSet, x: Array) -> tuple[Array, Array]:
+    """x as the functions see it, and how far each bounded variable is off its bound.
+
+    One that a bound holds follows that, so the bound needs no multiplier. If the other rows saw the
+    variable itself, a huge unit could make them pass for copies of the bound's.
+    """
+    if not len(bounded := _bounded(flat)):
+        return x, x[:0]
     limits = jnp.where(active.at_upper, flat.upper[bounded], flat.lower[bounded])
-    rows += [flat.residual(x), x[bounded] - jnp.where(jnp.isfinite(limits), limits, 0.0)]
-    return jnp.where(active.binds, jnp.concatenate(rows), 0.0)
+    limits = jnp.where(jnp.isfinite(limits), limits, 0.0)
+    own, is_held = x[bounded], active.binds[-len(bounded) :]
+    held = lax.stop_gradient(own) + (limits - lax.stop_gradient(limits))
+    return jnp.asarray(x).at[bounded].set(jnp.where(is_held, held, own)), own - limits
 
 
 def lagrangian(flat: Flat, active: ActiveSet, unknowns: Unknowns) -> Array:
@@ -143,7 +155,8 @@ def lagrangian(flat: Flat, active: ActiveSet, unknowns: Unknowns) -> Array:
 
 
 def _objective(flat: Flat, active: ActiveSet, x: Array, level: Array) -> Array:
-    return level if len(active.pieces) > len(flat.families) else flat.fun(x)
+    is_cut = len(active.pieces) > len(flat.families)
+    return level if is_cut else flat.fun(_pinned(flat, active, x)[0])
 
 
 def _families(flat: Flat, holder: Solution | ActiveSet) -> list[Family]:

@@ -18,6 +18,9 @@ from .plan import Part, Plan
 _FARTHEST_TANGENT = 1e8
 """In sizes of x. On the flat side of an exponential, tangents overstate the room without limit."""
 
+_MOST_TERMS = 100.0
+"""One unit changes an equality by at most this many times its terms, or as much as its least."""
+
 _RANK_TOLERANCE = 1e-13
 """An equality that differs less than this from a combination of the others repeats them."""
 
@@ -125,14 +128,29 @@ def make_scaling(
 
     tangent, restore = xp.diag(xp.where(fixed, 0.0, 1.0)), xp.zeros((x.size, 0))
     if flat.equalities:
-        scaled = equalities * units
-        lengths = xp.linalg.norm(scaled, axis=1, keepdims=True)
+        units = _within_equalities(xp.abs(equalities), flat.residual(x), x, units)
+        lengths = xp.linalg.norm(equalities * units, axis=1, keepdims=True)
         inverses = xp.where(lengths > 0, 1 / lengths, 0.0)
-        left, singular, right = xp.svd(scaled * inverses)
+        scaled = equalities * units * inverses
+        left, singular, right = xp.svd(scaled)
+        # The factorization errs by EPS in each entry, which may be all there is of a faint column.
+        is_faint = xp.linalg.norm(scaled, axis=0) < singular[:, None]
+        right = xp.where(is_faint, left.T @ scaled / singular[:, None], right)
         right = xp.where((singular > _RANK_TOLERANCE)[:, None] & ~fixed, right, 0.0)
         restore = (right.T / xp.maximum(singular, _RANK_TOLERANCE)) @ (left * inverses).T
         tangent = tangent - right.T @ right
     return Scaling(units, _spacings(plan), tangent, restore)
+
+
+def _within_equalities(sizes: Array, residual: Array, x: Array, units: Array) -> Array:
+    """A variable that the constraints hardly see has a huge unit, and would hide the others.
+
+    `sizes` are those of the equalities' entries. A row with no terms yet says nothing of a unit.
+    """
+    terms = xp.abs(residual) + sizes @ xp.abs(x)
+    least = xp.min(xp.where(sizes > 0, sizes * units, np.inf), axis=1)
+    most = xp.where(terms > 0, _MOST_TERMS * xp.maximum(terms, least), np.inf)
+    return xp.minimum(units, xp.min(most[:, None] / sizes, axis=0))
 
 
 def _spacings(plan: Plan) -> Array:

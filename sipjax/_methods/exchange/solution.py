@@ -4,12 +4,14 @@ import numpy as np
 from jax import Array
 
 from ..._model.contacts import Touches
+from ..._model.sets import Unbounded
 from ..._oracle import Peaks
+from ..._qp.interface import HUGE
 from ..._run import xp
 from ..solution import Pieces, Solution
-from .cuts import join, lengths_of, nearest_peaks
+from .cuts import Cuts, join, lengths_of, nearest_peaks
 from .plan import Plan
-from .scaling import equality_rows, gradient, gram_factor
+from .scaling import Scaling, equality_rows, gradient, gram_factor
 from .state import State
 
 _SAME_PEAK = 0.03
@@ -24,17 +26,11 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
     flat, proposal, scaling = plan.flat, state.proposal, state.scaling
     cuts = join(state.center.cuts, state.pool)
     slopes, count = xp.concatenate([cuts.slope, plan.bound_slopes]), len(cuts)
-    norms = lengths_of(slopes * scaling.units)
-    forces = proposal.duals.multipliers * (
-        norms + state.rate * xp.pad(plan.is_objective(cuts.tag), (0, len(norms) - count))
-    )
-    binds = (proposal.duals.firmness > 1) & (
-        forces > _TRACE * xp.maximum(xp.max(forces), state.rate)
-    )
+    binds = (proposal.duals.firmness > 1) & ~_is_trace(plan, state, cuts, slopes)
     multipliers = xp.where(binds, proposal.duals.multipliers, 0.0)
     # A cut may be an earlier sight of one of the center's peaks.
     nearest, apart = nearest_peaks(cuts, state.center.cuts)
-    home = xp.where(scaling.is_within(_SAME_PEAK, cuts, apart), nearest, np.arange(count))
+    home = xp.where(_is_same_peak(plan, scaling, cuts, apart), nearest, np.arange(count))
     merged = xp.scatter(count, home, multipliers[:count])
     pieces, touches = [], []
     for part in plan.parts:
@@ -65,6 +61,29 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
         gap=state.control.target,
     )
     return solution, touches
+
+
+def _is_trace(plan: Plan, state: State, cuts: Cuts, slopes: Array) -> Array:
+    """A variable with a huge unit dwarfs the force on others, so each is also judged alone."""
+    weights, sizes = state.proposal.duals.multipliers, xp.abs(slopes)
+    is_objective = xp.pad(plan.is_objective(cuts.tag), (0, len(slopes) - len(cuts)))
+    forces = weights * (sizes @ state.scaling.units + state.rate * is_objective)
+    is_strong = forces > _TRACE * xp.maximum(xp.max(forces), state.rate)
+    pulls = xp.abs(state.slope) + xp.where(is_strong, weights, 0.0) @ sizes
+    shares = weights * (sizes @ xp.where(pulls > 1 / HUGE, 1 / pulls, 0.0))
+    return ~is_strong & (shares <= _TRACE)
+
+
+def _is_same_peak(plan: Plan, scaling: Scaling, cuts: Cuts, squares: Array) -> Array:
+    """An unbounded interval has the spacing of a bounded one that reaches as far as the cut."""
+    is_same = scaling.is_within(_SAME_PEAK, cuts, squares)
+    for part in plan.parts:
+        if isinstance(part.family.example_set, Unbounded):
+            peaks = cuts.peaks(part)
+            sets = part.family.sets(peaks.member)
+            spacings = xp.hypot(sets.unit, peaks.points - sets._anchor) / part.start_points
+            is_same &= (peaks.values != 0) | (squares <= (_SAME_PEAK * spacings) ** 2)
+    return is_same
 
 
 def whitening(plan: Plan, state: State) -> Array:
