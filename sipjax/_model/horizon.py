@@ -26,6 +26,8 @@ _STEEPEST = 64
 _FAINTEST = 1e-250
 _SETTLED, _NEGLIGIBLE = 1e-11, 1e-20
 """g has settled within this share of its limit, or that share of its largest value."""
+_LEEWAY = 1e6
+"""Powers of t have no scale of their own, so at the answer they may settle this much later."""
 _FIRST_CHANGE = 1e-4
 """The grid is even until g has changed by this share, and logarithmic from there."""
 _NEAR_PROBE, _FAR_PROBE = 0.1, 1e6
@@ -38,17 +40,17 @@ def fit_horizon(
     given = function, interval, x0, lower, upper
     known = lax.stop_gradient(given) if is_traced(given) else given
     if is_traced(known) or is_staging():
-        unit, horizons, damping = _fit(*known)
+        *lengths, damping = _fit(*known)
     else:
         with running(False):
-            unit, horizons, damping = _fit(*known)
-    return dataclasses.replace(function, damping=damping), Unbounded(interval, unit, horizons)
+            *lengths, damping = _fit(*known)
+    return dataclasses.replace(function, damping=damping), Unbounded(interval, *lengths)
 
 
 @staged
 def _fit(
     function: Traced, interval: Interval, x0: Array, lower: Array, upper: Array
-) -> tuple[Array, Array, Damping]:
+) -> tuple[Array, Array, Array, Damping]:
     """Results for the two directions have the one toward -inf first."""
     rng = np.random.default_rng(0)
     way = rng.uniform(0.5, 1, x0.size) * rng.choice([-1, 1], x0.size)
@@ -63,7 +65,8 @@ def _fit(
     directions = np.array([-1.0, 1.0])[is_open]
     sides = jax.vmap(lambda way: _fit_side(function, near, far, start, way))(jnp.array(directions))
     unit, horizons, knees, powers = (field[np.array([0, -1])] for field in sides)
-    return jnp.min(unit), jnp.where(is_open, horizons, 0.0), Damping(start, knees, powers)
+    knee = jnp.max(jnp.where(powers > 0, knees, 0.0))
+    return jnp.min(unit), jnp.where(is_open, horizons, 0.0), knee, Damping(start, knees, powers)
 
 
 def _fit_side(function: Traced, x: Array, far: Array, start: Array, direction: Array) -> Any:
@@ -100,6 +103,7 @@ def _fit_side(function: Traced, x: Array, far: Array, start: Array, direction: A
     changes |= ~jnp.all(jnp.isfinite(rungs.values), axis=(1, 2))
     changes &= blocks <= last
     horizon = jnp.where(jnp.any(changes), ends[jnp.minimum(last_of(changes) + 1, last)], scale)
+    horizon = jnp.where(jnp.any(powers > 0), jnp.minimum(_LEEWAY * horizon, ends[last]), horizon)
 
     change = jnp.where(is_within, jnp.max(jnp.abs(values - values[0, 0]), axis=1), 0.0)
     visible = _FIRST_CHANGE * jnp.minimum(jnp.abs(values[0, 0]), jnp.max(change, axis=0))

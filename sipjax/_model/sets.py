@@ -186,14 +186,16 @@ class Unbounded(Interval):
     """An Interval with an infinite limit, whose coordinates reach the `horizons` on either side.
 
     They are even within `unit` of the anchor, then logarithmic, and at last sparser still.
+    From the distance `knee` on, g grows like a power of t. That is 0 if it never does.
     """
 
     unit: Floats
     horizons: Floats
+    knee: Floats
 
-    def __init__(self, interval: Interval, unit: Floats, horizons: Floats) -> None:
+    def __init__(self, interval: Interval, unit: Floats, horizons: Floats, knee: Floats) -> None:
         self.lo, self.hi, self._is_open = interval.lo, interval.hi, interval._is_open
-        self.unit, self.horizons = unit, horizons
+        self.unit, self.horizons, self.knee = unit, horizons, knee
 
     def _level(self, offset: Array) -> Array:
         return xp.arcsinh(xp.arcsinh(offset / self.unit) / _EVEN_FOLDS)

@@ -24,8 +24,11 @@ _RUN = 16
 from the best of the rest."""
 _SAMPLES = 1024
 """Of the coarse sample. No affordable number fills many dimensions, so it hardly grows."""
-_POINTS_PER_TAIL = 1024
-"""An unbounded interval spans some 15 decades, and each should have as many as a short grid."""
+_FINE_POINTS = 2048
+"""On an interval. Fewer would hardly shorten a solve."""
+_POINTS_PER_TAIL, _FINE_POINTS_PER_TAIL = 1024, 16384
+"""An unbounded interval spans some 20 decades, and each should have as many as a short grid. A fine
+cell is then about 0.3% of t, as on a bounded interval that reaches four times as far."""
 _CHUNK_ENTRIES = 2**19
 _SERIAL_ENTRIES, _SHORT_SCAN = 1280, 2**16
 """On a CPU, XLA hands a kernel of more entries than the first to other threads. That takes longer
@@ -187,9 +190,12 @@ def plan_grid(family: Family, variables: int, points: int | None = None) -> Grid
         keep = min(functions * total, 2 * variables + 8)
     else:
         dimension = index_set._dimension
+        least = 0 if points else _FINE_POINTS
         if isinstance(index_set, Unbounded) and not points:
-            points = sum(index_set._is_open) * max(_POINTS_PER_TAIL, 24 * variables)
-        coarse, fine = _counts(dimension, variables, points)
+            tails = sum(index_set._is_open)
+            points = tails * max(_POINTS_PER_TAIL, 24 * variables)
+            least = min(tails * _FINE_POINTS_PER_TAIL, MAX_GRID_POINTS // functions)
+        coarse, fine = _counts(dimension, variables, points, least)
         per_variable = 1 if dimension == 1 else 2
         keep = per_variable * variables + 2 + min(2 * (functions - 1), variables + 8)
     grid = Grid(dimension, coarse, fine, keep, 1)
@@ -217,13 +223,14 @@ def _for_closed_form(family: Family, grid: Grid, variables: int) -> Grid:
     return Grid(grid.dimension, count, count, min(terms, 2 * variables + 8), 1, is_searched=False)
 
 
-def _counts(dimension: int, variables: int, points: int | None) -> tuple[int, int]:
+def _counts(dimension: int, variables: int, points: int | None, least: int) -> tuple[int, int]:
+    """A fine grid on a line has at `least` so many points."""
     if dimension > MAX_LATTICE_DIMENSION:
         coarse = points or max(_SAMPLES, 4 * variables)
         return coarse, 4 * coarse
     if dimension == 1:
         coarse = points or max(256, 12 * variables)
-        fine = max(4 * coarse, 0 if points else 2048)
+        fine = max(4 * coarse, least)
     else:
         oscillations = (math.factorial(dimension) * variables) ** (1 / dimension)
         default = max(32, 5 * oscillations) if dimension == 2 else max(14, 3 * oscillations)

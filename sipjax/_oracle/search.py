@@ -192,8 +192,10 @@ def sample(family: Family, grid: Grid, order: np.ndarray, count: int) -> Peaks:
     cube: Any
     if grid.dimension > 1:
         cube = spread(order[:, None], grid.dimension)
+    elif grid.dimension == 0 or isinstance(family.example_set, Unbounded):
+        cube = even[:, None]
     else:
-        cube = (even if grid.dimension == 0 else xp.sin(np.pi / 2 * even) ** 2)[:, None]
+        cube = xp.sin(np.pi / 2 * even[:, None]) ** 2
     if grid.dimension == 0:
         index = np.round(even * (grid.fine - 1)).astype(int)
         points = points_at(family, grid, members, index, xp.int32(grid.fine))

@@ -22,8 +22,9 @@ _BALANCING_PASSES, _PASSES_WITH_NORMS = 3, 24
 MISFIT = 30.0
 """A unit that is off by less stays. In x[k + 1] = 2 x[k] + u[k], it would double at each link."""
 
-_UNEVEN = 1e6
-"""Rows of one function that differ by more than this may mislead a root mean square."""
+_UNEVEN = np.array([1e6, 1e16])
+"""A root mean square may mislead if rows of one function differ by more, in the units that it gives
+or in the user's. Short of that, logarithms are the worse guide, as they follow vanishing tails."""
 
 
 class Balance(NamedTuple):
@@ -82,8 +83,7 @@ def _equilibrate(plan: Plan, squares: Array, is_own: Array) -> Array:
         return in_row @ logs[0] - in_column @ logs[1]
 
     # That iteration is slow from a bad start. Root mean squares over t settle raw powers at once.
-    lengths, varies = xp.sum(squares, axis=1), _varies(plan)
-    as_given = _ratios(in_row, lengths) @ squares
+    as_given, varies = _ratios(in_row, xp.sum(squares, axis=1)) @ squares, _varies(plan)
     in_t = (is_own & varies).astype(float)
     sums = in_t.T @ squares[:count]
     totals = xp.sum(sums, axis=1)
@@ -91,14 +91,16 @@ def _equilibrate(plan: Plan, squares: Array, is_own: Array) -> Array:
         # The totals are ruled by the variables in small units, which a function may lack.
         totals = sums @ _geometric_scales(sums)
     passes = _PASSES_WITH_NORMS if has_lifted_norms(plan.flat) else _BALANCING_PASSES
-    columns = _passes(balance, _ratios(in_column, _ratios(1.0, totals) @ sums), passes)
+    start = _ratios(in_column, _ratios(1.0, totals) @ sums)
+    columns = _passes(balance, start, passes)
 
     def from_logarithms() -> Array:
         other = _passes(balance, _geometric_scales(squares), passes)
         new, old = unevenness(xp.stack([other, columns], axis=1))
         return xp.where(new < old, other, columns)
 
-    shares = (in_t @ _ratios(1.0, totals)) * lengths[:count]
+    lengths = squares[:count] @ xp.stack([start, xp.ones(len(start))], axis=1)
+    shares = (in_t @ _ratios(1.0, in_t.T @ lengths)) * lengths
     return xp.update_if(xp.any((shares > 0) & (shares * _UNEVEN**2 < 1)), from_logarithms, columns)
 
 

@@ -1,17 +1,25 @@
 """When the variables get new units."""
 
+from typing import Any
+
+import numpy as np
 from jax import Array
 
+from ..._model.sets import Unbounded
 from ..._run import xp
 from .balance import MISFIT, Forces
 from .control import RESCALE_EVERY, SMALLEST_SCALE
 from .cuts import Cuts, function_totals, join
+from .plan import Part
 from .point import Point
 from .scaling import Scaling
 from .state import State, Task
 
 _STRAIN = 1e3
 """So much force may mean that a variable cannot give way, only because its unit is too short."""
+
+_NEARBY = 10.0
+"""On an unbounded interval: a factor in the distance from its anchor."""
 
 
 def is_reshaped(new: Scaling, old: Scaling) -> Array:
@@ -30,6 +38,10 @@ def rescaled(
         duals, tags = old.proposal.duals, xp.concatenate([old.center.cuts.tag, pool.tag])
         older = duals.multipliers[plan.new_cuts : len(tags)][plan.scaling_rows]
         binds = xp.where(duals.firmness[: len(tags)] > 1, 1.0, 0.0)
+        for part in plan.parts:
+            if isinstance(part.family.example_set, Unbounded):
+                held = join(old.center.cuts, pool).only(binds > 0)
+                cuts = cuts.only(~_is_remote(part, cuts, held))
         is_binding = function_totals(plan, tags, binds, cuts.tag) > 0
         forces = Forces(xp.pad(older, (plan.new_cuts, 0)), is_binding)
         scale = xp.maximum(xp.abs(center.fun), SMALLEST_SCALE)
@@ -47,3 +59,24 @@ def rescaled(
     new = xp.update_if(is_due | is_strained, rescale, old.scaling)
     is_taken = is_due | is_reshaped(new, old.scaling)
     return xp.select(is_taken, new, old.scaling), is_taken
+
+
+def _is_remote(part: Part, cuts: Cuts, held: Cuts) -> Array:
+    """Whether each cut lies far from those that are `held`, or if none is, from the knee.
+
+    Powers of t have no scale of their own. Rows from all the decades of an unbounded interval would
+    pull their units apart, with no regard for where the solution lies.
+    """
+
+    def distances(cuts: Cuts) -> tuple[Array, Any]:
+        peaks = cuts.peaks(part)
+        sets = part.family.sets(peaks.member)
+        away = xp.abs(peaks.points - sets._anchor)
+        return xp.where((peaks.values == 0) & (sets.knee > 0), away, np.nan), sets
+
+    away, sets = distances(held)
+    is_finite = (away > sets.unit) & (away**2 < sets.knee * xp.max(sets.horizons, axis=-1))
+    span = xp.min(xp.where(is_finite, away, np.inf)), xp.max(xp.where(is_finite, away, 0.0))
+    away, sets = distances(cuts)
+    first, last = xp.select(xp.any(is_finite), span, (sets.knee, sets.knee))
+    return (away > 0) & ((_NEARBY * away < first) | (away > _NEARBY * last))

@@ -155,7 +155,7 @@ def read(
     rows, (qp, _, norms, _, margins), size = model.rows, posed, plan.flat.size
     z, advances = model.scaling.along(found.x[:size]), qp.rows @ found.x
     slacks = qp.limits - advances
-    duals = xp.where((norms > 0) & (found.multipliers < HUGE), found.multipliers, 0.0)
+    duals = xp.where((qp.limits < HUGE) & (found.multipliers < HUGE), found.multipliers, 0.0)
     multipliers = posed.unscaled(duals)
     change = model.cost + model.slope @ z
     if plan.objective_tag is not None:

@@ -71,6 +71,9 @@ def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
     parts = control.margin * _norms(old, old.center) * control.accuracy / control.target
     tols = xp.fmax(xp.clip(_ROUGHEST * noises, parts, _ROUGHEST * parts), noises / 2)
     is_wary = (old.steps > SLOW_STEPS) | (fraction * old.proposal.forecast.length > NEAR)
+    duals = old.proposal.duals
+    binds = ((duals.firmness > 1) & (duals.multipliers > 0))[plan.new_cuts :][: plan.old_cuts]
+    is_wary |= old.progress.is_near & xp.any(binds)
     starts = [_starts(plan, old, is_wary, *own) for own in zip(plan.parts, task.seeds, strict=True)]
     x = xp.clip(x, flat.lower, flat.upper)
     return *examine(plan, x, old.progress.is_near, tols, noises, starts), fraction
@@ -83,7 +86,8 @@ def _starts(
 
     A sample of a set of many dimensions is too sparse to find the same peaks twice. On a lattice,
     only a peak that lies close to another is missed. A slow solve is a sign of that, and so is a
-    long step, which may have slipped between two cuts. Then the search `is_wary`.
+    long step, which may have slipped between two cuts, or a last one that rests on a cut at no
+    peak. Then the search `is_wary`.
     """
     if not part.grid.is_searched or not part.grid.dimension:
         return given, None
