@@ -1,4 +1,4 @@
-"""Variables that the constraints hardly see, but an equality and the objective do."""
+"""Variables that the constraints hardly see, but an equality or the objective does."""
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sipjax as sip
+from sipjax._methods.exchange.scaling import Scaling
 
 LOAD, DECAY = 1.1, 0.3
 
@@ -26,7 +27,7 @@ FIRST = (1 / LOAD - DECAY) / (1 - DECAY)
 OPTIMUM = -FIRST / 2 - (1 - FIRST) / 3
 
 
-@pytest.mark.parametrize("count", [26, 46])
+@pytest.mark.parametrize("count", [26, 30, 42, 46])
 def test_weights_that_sum_to_one(count):
     result = sip.solve(code(count), np.ones(count) / count, max_steps=8)
     assert result.success and result.lower_bound <= OPTIMUM <= result.fun <= OPTIMUM + 1e-8
@@ -36,22 +37,19 @@ def test_weights_that_sum_to_one(count):
 @pytest.mark.parametrize("count", [16, 20, 24, 26, 28, 30, 46])
 def test_an_equality_that_shows_no_size_at_the_start_gives_no_false_bound(count):
     result = sip.solve(code(count, as_cone=True), np.zeros(count + 1), max_steps=40)
-    assert result.lower_bound <= OPTIMUM
-    assert not result.success or result.fun <= OPTIMUM + 1e-8
+    assert result.success and result.lower_bound <= OPTIMUM <= result.fun <= OPTIMUM + 1e-8
 
 
 @pytest.mark.parametrize("count", [14, 16, 18])
 def test_multipliers_and_derivatives_beside_huge_units(count):
-    """Units that are 1e7 to 1e9 apart leave a few digits of either."""
-
     def solve(load):
         return sip.solve(code(count, load, as_cone=True), np.zeros(count + 1))
 
     multipliers = solve(LOAD).active[0].multipliers
-    np.testing.assert_allclose(multipliers, 1 / 6 / (1 - DECAY) / LOAD, rtol=1e-2)
+    np.testing.assert_allclose(multipliers, 1 / 6 / (1 - DECAY) / LOAD, rtol=1e-9)
     change = jax.jacfwd(lambda load: solve(load).x)(LOAD)
     expected = np.r_[-1, 1, np.zeros(count - 1)] / (1 - DECAY) / LOAD**2
-    np.testing.assert_allclose(change, expected, atol=1e-3)
+    np.testing.assert_allclose(change, expected, atol=1e-5)
 
 
 def test_free_weights_that_only_curvature_holds():
@@ -60,6 +58,75 @@ def test_free_weights_that_only_curvature_holds():
     problem = sip.Problem(lambda x: x @ x, [below, sip.Equality(lambda x: x.sum() - 1)])
     result = sip.solve(problem, np.zeros(20), max_steps=8)
     assert result.success and result.lower_bound <= 1 / 20 <= result.fun + 1e-12 <= 1 / 20 + 1e-8
+
+
+RATES = np.linspace(0, 8, 22)
+LAST = np.exp(-8 * RATES)
+"""Only t = 1 binds below, where the decays have these values. The first of them is 1."""
+
+
+def covers(x, t):
+    return 1 - x @ jnp.exp(-4 * RATES * (1 + t))
+
+
+@pytest.mark.parametrize("start", [0.0, 0.5])
+@pytest.mark.parametrize(
+    ("size", "least"),
+    [
+        (lambda x: x @ x, 1 / (LAST @ LAST)),
+        (jnp.linalg.norm, 1 / np.linalg.norm(LAST)),
+        (lambda x: jnp.abs(x).sum(), 1.0),
+        (lambda x: jnp.abs(x).max() + jnp.abs(x).sum(), 2.0),
+    ],
+    ids=["squares", "norm", "sum", "both"],
+)
+def test_an_objective_holds_what_the_constraints_hardly_see(size, least, start):
+    problem = sip.Problem(size, [sip.ForAll(sip.Interval(0, 1), covers)])
+    result = sip.solve(problem, np.full(len(RATES), start), max_steps=30)
+    assert result.success and result.lower_bound <= least <= result.fun + 1e-12 <= least + 3e-8
+
+
+def test_a_lifted_sum_beside_an_equality():
+    """The first weight must be about 1, so another is about -1/2. The faintest does least harm."""
+    constraints = [sip.ForAll(sip.Interval(0, 1), covers), sip.Equality(lambda x: x.sum() - 0.5)]
+    problem = sip.Problem(lambda x: jnp.abs(x).sum(), constraints)
+    result = sip.solve(problem, np.full(len(RATES), 0.1), max_steps=30)
+    assert result.success and result.lower_bound <= 1.5 <= result.fun <= 1.5 + 2e-8
+
+
+def mixture(count):
+    """The cheapest mixture of decays that stays below 0.6, with a total weight in [1, 1.2]."""
+    rates = np.linspace(0, 8, count)
+    constraints = [
+        sip.ForAll(sip.Interval(0, 1), lambda x, t: x[:-1] @ jnp.exp(-4 * rates * (1 + t)) - 0.6),
+        sip.Equality(lambda x: x[:-1].sum() - x[-1]),
+        sip.Inequality(lambda x: jnp.abs(x[-1] - 1.1) - 0.1),
+    ]
+    problem = sip.Problem(lambda x: x[:-1] @ np.log1p(rates), constraints, bounds=(0, None))
+    return problem, 0.4 / (1 - np.exp(-4 * rates[1])) * np.log1p(rates[1])
+
+
+@pytest.mark.parametrize("count", [12, 20, 30])
+def test_an_abs_in_a_side_condition_makes_no_minimax_problem(count):
+    problem, least = mixture(count)
+    result = sip.solve(problem, np.zeros(count + 1), max_steps=9)
+    assert result.success and result.lower_bound <= least <= result.fun <= least + 1e-8
+
+
+def test_the_projection_off_an_equality_is_positive_however_faint_an_entry():
+    row = np.array([1.0, 1e-10]) / np.hypot(1.0, 1e-10)
+    normal = Scaling(np.ones(2), np.zeros(1), np.eye(2) - np.outer(row, row)).normal
+    np.testing.assert_allclose(normal, np.outer(row, row), rtol=1e-14)
+
+
+def test_a_start_at_the_tip_of_the_objective():
+    """Only t = 0 binds, so the least of |A x| has a closed form."""
+    matrix = np.random.default_rng(0).normal(size=(33, 30))
+    above = sip.ForAll(sip.Interval(0, 1), lambda x, t: 1 - 9 * t - x.sum())
+    problem = sip.Problem(lambda x: jnp.linalg.norm(matrix @ x), [above])
+    result = sip.solve(problem, np.zeros(30), max_steps=8)
+    least = np.linalg.inv(matrix.T @ matrix).sum() ** -0.5  # Right to about 1e-15.
+    assert result.success and result.lower_bound - 1e-14 <= least <= result.fun <= least + 1e-8
 
 
 def test_nothing_binds_without_an_objective():

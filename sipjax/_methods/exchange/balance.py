@@ -40,10 +40,14 @@ class Balance(NamedTuple):
 
 
 class Forces(NamedTuple):
-    """For each cut: its multiplier in the last step, and whether any cut of its function bound."""
+    """For each cut: its multiplier in the last step, and whether any cut of its function bound.
+
+    For each variable: the `longest` unit that the forces on it allow.
+    """
 
     multipliers: Array
     is_binding: Array
+    longest: Array | float = np.inf
 
 
 def relative_units(plan: Plan, squares: Array, cuts: Cuts, forces: Forces) -> Balance:

@@ -113,7 +113,8 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         )
     else:
         rows, kept = update_rows(plan, kept, center, state.pool, scaling)
-    counts = rows.is_constraint & (rows.norms > 0) & ~plan.bound_rows
+    # Bounds count too. What their margins cost would else be charged to a violation of nearly 0.
+    counts = rows.is_constraint & (rows.norms > 0)
     distance = xp.max(xp.where(counts, rows.values / rows.norms + control.margin, 0.0))
     violation = xp.maximum(distance, 0.0) + xp.linalg.norm(restoration / scaling.units)
     # Before there are multipliers, the peaks that a warm start touches share the weight equally.

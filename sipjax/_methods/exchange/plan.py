@@ -154,7 +154,9 @@ class Plan:
 
     @property
     def is_minimax(self) -> bool:
-        return self.is_linear and any(part.sides > 1 for part in self.parts)
+        """A side condition such as |x| <= 1 does not make it so."""
+        over_t = [part for part in self.parts if part.grid.fine > 1]
+        return self.is_linear and any(part.sides > 1 for part in over_t or self.parts)
 
     @property
     def is_haar(self) -> bool:

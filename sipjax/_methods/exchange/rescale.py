@@ -10,13 +10,17 @@ from ..._run import xp
 from .balance import MISFIT, Forces
 from .control import RESCALE_EVERY, SMALLEST_SCALE
 from .cuts import Cuts, function_totals, join
-from .plan import Part
+from .plan import Part, Plan
 from .point import Point
+from .pool import firmest
 from .scaling import Scaling
 from .state import State, Task
 
 _STRAIN = 1e3
 """So much force may mean that a variable cannot give way, only because its unit is too short."""
+
+_MOST_COST = 1e3
+"""Of one unit, in sizes of the Lagrangian's terms. Rounding then takes three more digits at most."""
 
 _NEARBY = 10.0
 """On an unbounded interval: a factor in the distance from its anchor."""
@@ -43,9 +47,11 @@ def rescaled(
                 held = join(old.center.cuts, pool).only(binds > 0)
                 cuts = cuts.only(~_is_remote(part, cuts, held))
         is_binding = function_totals(plan, tags, binds, cuts.tag) > 0
-        forces = Forces(xp.pad(older, (plan.new_cuts, 0)), is_binding)
         scale = xp.maximum(xp.abs(center.fun), SMALLEST_SCALE)
         scale = xp.maximum(scale, old.control.target / task.tol)
+        unlimited = xp.full(plan.flat.size, np.inf)
+        longest = xp.update_if(old.started, lambda: _affordable(plan, old, scale), unlimited)
+        forces = Forces(xp.pad(older, (plan.new_cuts, 0)), is_binding, longest)
         return task.rules.scale(plan, center.x, scale, slope, cuts, forces, old.scaling.units)
 
     is_stale = (old.steps % RESCALE_EVERY == RESCALE_EVERY - 1) & ~old.control.is_free
@@ -59,6 +65,19 @@ def rescaled(
     new = xp.update_if(is_due | is_strained, rescale, old.scaling)
     is_taken = is_due | is_reshaped(new, old.scaling)
     return xp.select(is_taken, new, old.scaling), is_taken
+
+
+def _affordable(plan: Plan, old: State, scale: Array) -> Array:
+    """How far each variable can go before that costs far more than the whole objective.
+
+    Its slopes alone would give a huge unit to one that the constraints hardly see. The multipliers
+    show what else holds it.
+    """
+    pool, duals = firmest(plan, old.pool, old.proposal.duals)
+    sizes = xp.abs(join(old.center.cuts, pool).slope)
+    pulls = duals.multipliers[: len(sizes)] @ sizes + xp.abs(old.slope)
+    terms = scale + xp.abs(old.proposal.forecast.excess) + pulls @ xp.abs(old.center.x)
+    return _MOST_COST * terms / pulls
 
 
 def _is_remote(part: Part, cuts: Cuts, held: Cuts) -> Array:

@@ -55,6 +55,16 @@ class Scaling(NamedTuple):
         is_left = xp.max(xp.abs(along), axis=-1, keepdims=True) > CANCELLATION * size
         return xp.where(is_left, along, 0.0)
 
+    @property
+    def normal(self) -> Array:
+        """The projection onto the other steps.
+
+        A diagonal entry is its row's squared length. As 1 less the tangent's, a small one would be
+        lost in rounding, and the matrix would be indefinite.
+        """
+        rest = np.eye(len(self.units)) - self.tangent
+        return xp.plus_diagonal(rest, xp.vecdot(rest, rest) - xp.diag(rest))
+
     def along(self, z: Array) -> Array:
         return z if self.tangent is None else self.tangent @ z
 
@@ -123,6 +133,7 @@ def make_scaling(
     allowed = xp.exp(xp.sum(xp.where(is_seen, xp.log(most / relative), 0.0)) / xp.sum(is_seen))
     units = xp.maximum(length * relative, xp.minimum(xp.minimum(change, allowed) * relative, most))
     units = xp.where(is_seen & (length < np.inf), xp.maximum(units, least), 1 + xp.abs(x))
+    units = xp.fmin(units, forces.longest)
     if not flat.has_equalities:
         return Scaling(units, _spacings(plan))
 

@@ -110,7 +110,7 @@ def pose_curvature(plan: Plan, model: Model, curvature: Curvature, control: Cont
     dense = xp.plus_diagonal(curvature.dense, resistance(control, model.violation)) / model.rate
     roots = curvature.roots * xp.rsqrt(model.rate)
     if model.scaling.tangent is not None:
-        dense = dense + (np.eye(plan.flat.size) - model.scaling.tangent)
+        dense = dense + model.scaling.normal
     if plan.objective_tag is None:
         return Curvature(dense, roots)
     return Curvature(xp.pad(dense, (0, 1)), xp.pad(roots, ((0, 0), (0, 1))))

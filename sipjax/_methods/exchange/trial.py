@@ -52,6 +52,9 @@ _SHORT = 0.1
 """In units. A shorter step of a curved problem is not charged for a violation that a step as short
 can mend, as in the watchdog technique. The penalty overcharges light peaks, so steps creep."""
 
+_OUTSIDE = 1e-3
+"""In units. Nearer to the constraints, a rise that no cut foresaw calls for a null step."""
+
 _ROUGHEST = 32.0
 """Rounding t can add this many times the expected error to a value, and a climb that is asked for
 less chases noise. So it is asked for no less, unless that would take a third of the margin."""
@@ -106,6 +109,17 @@ def _starts(
 def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -> Outcome:
     plan, forecast, control = task.plan, old.proposal.forecast, old.control
     is_finite, violation = fault.reason == Reason.RUNNING, old.memory[0, 1]
+    # How far the trial point's cuts lie below the merit at the center.
+    cut_error: Array | float = 0.0
+    if plan.objective_tag is not None:
+        rise = trial.fun - old.center.fun
+        cut_error = trial.cuts.slope[-1] @ (trial.x - old.center.x) - rise
+        # From the tip of a norm no cut foresees the rise, and no shorter step would lessen it.
+        is_from_tip = is_finite & (violation > _OUTSIDE) & (cut_error < _SUFFICIENT * rise)
+        change = xp.where(
+            is_from_tip, xp.maximum(rise / fraction, forecast.change), forecast.change
+        )
+        forecast = forecast._replace(change=change)
     weight = penalty(forecast, old.rate, violation)
     predicted = fraction * (weight * violation - forecast.change - fraction * forecast.curving)
     distance, at_center = _violation(task, old, trial)
@@ -115,10 +129,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
     merit = trial.fun + weight * xp.maximum(distance, (1 - fraction) * violation)
     noise, length = control.target + forecast.rounding / ROUNDING_SHARE, fraction * forecast.length
 
-    # How far the trial point's cuts lie below the merit at the center.
-    cut_error = weight * (violation - xp.where(distance > 0, at_center, 0.0))
-    if plan.objective_tag is not None:
-        cut_error += old.center.fun - trial.fun - trial.cuts.slope[-1] @ (old.center.x - trial.x)
+    cut_error += weight * (violation - xp.where(distance > 0, at_center, 0.0))
     # A direction that the rows hardly see, as of waves in a gap, can put a best fit far away.
     is_far = (old.steps > 1) & (length > NEAR) & (xp.abs(forecast.change) > _SLIGHT * noise)
     is_far &= old.steps < RESCALE_EVERY
