@@ -120,7 +120,8 @@ _MESSAGES = {
     Reason.NONFINITE_START: "x0 holds NaN or infinity. Give finite values.",
     Reason.ROUNDING: (
         "Rounding error in {who}{at} is too large to reach tol. Loosen tol, or reduce the "
-        "cancellation: center t, or use an orthogonal basis such as Chebyshev polynomials."
+        "cancellation: center t, use an orthogonal basis such as Chebyshev polynomials, or divide "
+        "out a zero that the equalities force there."
     ),
     Reason.NO_PROGRESS: (
         "Progress stopped before tol was reached; the tightest is {who}{at}. Compare fun with "

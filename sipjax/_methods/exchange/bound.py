@@ -23,6 +23,7 @@ from .plan import Plan
 from .point import Point
 from .pool import Duals, gather
 from .rows import Rows, make_rows
+from .scaling import gradient
 
 REACH = 100.0
 """A slope that is left is charged over this many times the size of each variable."""
@@ -108,6 +109,13 @@ def _from_multipliers(
     below, above = (x - flat.lower) / scaling.units, (flat.upper - x) / scaling.units
     most_blur = _MOST_BLUR * xp.maximum(xp.minimum(model.rate, 1.0), xp.abs(center.fun)) / place
     blur = xp.minimum(ROUNDING * xp.abs(model.in_x) @ place, most_blur)
+    if flat.equalities:
+        # Each slope was rounded before the equalities cancelled most of it.
+        sizes = xp.abs(join(center.cuts, pool).slope)
+        sizes = multipliers[: len(sizes)] @ sizes
+        if plan.objective_tag is None:
+            sizes = sizes + xp.abs(gradient(flat, center.x))
+        blur = blur + ROUNDING * sizes * scaling.units
 
     top, bend = center.fun - ROUNDING * xp.abs(center.fun), xp.diag(model.in_x)
     newest = jax.tree.map(lambda field: field[plan.new_cuts - 1], every)

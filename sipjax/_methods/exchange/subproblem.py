@@ -13,6 +13,7 @@ from .model import Curvature, Model
 from .newton import solve_qp
 from .plan import Plan
 from .pool import BINDING, Duals
+from .rows import Rows
 
 _NEARLY_BINDING = 10.0
 """In violations. An inexact QP cannot tell that a light peak binds, so any this close is held."""
@@ -26,6 +27,10 @@ the second. More than that is no lack of room, but a contradiction."""
 
 _OPPOSED_FORCE = 10.0
 """Rows that lack room push against each other. With less force, an inexact QP let them give way."""
+
+_PINCH_ERROR = 2e-7
+"""Beside a t where the equalities hold g at 0, rows are little more than rounding error. If they give
+way by that, the objective gains about its root: up to this share. A looser target allows it."""
 
 _SETTLED = 1e-5
 """Multipliers and derivatives need a last step that changes the slopes by less than this share."""
@@ -128,13 +133,22 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
     inverse = xp.where(norms > 0, 1 / norms, 0.0)
     slacks = -rows.values * inverse
     # With no room for a margin, rounding alone could make the rows contradict each other.
-    noise = NOISE_MARGIN * rows.noise * inverse
-    margins = xp.where(control.margin > 0, xp.maximum(control.margin, noise), -noise)
+    noise, has_room = NOISE_MARGIN * rows.noise * inverse, control.margin > 0
+    if plan.flat.has_equalities:
+        is_pinched = xp.any(xp.abs(_fixed_heights(plan, rows)) < 1)
+        has_room &= ~(is_pinched & (control.target > _PINCH_ERROR * control.scale))
+    margins = xp.where(has_room, xp.maximum(control.margin, noise), control.margin - noise)
     margins = xp.where(rows.is_constraint, margins, 0.0)
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
     curvature = pose_curvature(plan, model, curvature, control)
     qp = QP(curvature.dense, linear, rows.directions, limits)
     return Posed(qp, curvature, norms, model.rate, margins)
+
+
+def _fixed_heights(plan: Plan, rows: Rows) -> Array:
+    """Of the cuts that no step changes, in units of what rounding can leave of 0. Else -inf."""
+    is_fixed = rows.is_constraint & ~plan.bound_rows & (rows.norms == 0)
+    return xp.where(is_fixed, rows.values / (4 * rows.noise + 1 / HUGE), -np.inf)
 
 
 def total_force(model: Model, multipliers: Array) -> Array:
@@ -164,7 +178,7 @@ def read(
     pushes = xp.where(rows.is_constraint, multipliers, 0.0)
     force, imbalance = total_force(model, multipliers), xp.linalg.norm(rows.combined(pushes))
     is_cut = rows.is_constraint & ~plan.bound_rows
-    stuck = xp.where(is_cut & (norms == 0), rows.values / (4 * rows.noise + 1 / HUGE), -np.inf)
+    stuck = _fixed_heights(plan, rows)
     gave_way = xp.max(xp.where(is_cut & (margins > 0), -slacks / margins, 0.0))
     is_squeezed = (gave_way > 1 / 2) & (gave_way < _CRAMPED_MARGINS) & (force > _OPPOSED_FORCE)
     whole = model.restoration / model.scaling.units + z

@@ -1,0 +1,45 @@
+"""Equalities that cancel all or most of a function's slope."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import sipjax as sip
+
+UNIT = sip.Interval(0, 1)
+
+
+def error(x, t):
+    return x[:-1] @ jnp.cos(np.arange(len(x) - 1) * (t + 0.3) * 1.5) - jnp.sin(2 * t)
+
+
+@pytest.mark.parametrize("size", [7, 9, 12])
+@pytest.mark.parametrize("place", [0.0, 0.4, 1.0])
+@pytest.mark.parametrize("in_objective", [False, True])
+def test_an_equality_alone_sets_the_optimum(size, place, in_objective):
+    constraints = [
+        sip.ForAll(UNIT, lambda x, t: jnp.abs(error(x, t)) - 1),
+        sip.Equality(lambda x: error(x, place) - 0.1),
+        sip.Inequality(lambda x: -x[-1]),
+    ]
+
+    def objective(x):
+        if in_objective:
+            return error(x, place) + x[-1]
+        return jnp.abs(jax.vmap(error, (None, 0))(x, np.linspace(0, 1, 21))).max()
+
+    result = sip.solve(sip.Problem(objective, constraints), np.zeros(size), max_steps=12)
+    assert result.success and result.lower_bound <= 0.1 + 1e-14 and abs(result.fun - 0.1) <= 1e-8
+
+
+@pytest.mark.parametrize("size", [4, 6, 8, 12])
+def test_a_pinched_constraint_is_solved_to_a_loose_tolerance(size):
+    """g is 0 at t = 0, and only its slope there binds: `rates @ x >= 1`."""
+    rates = np.arange(size)
+    below = sip.ForAll(UNIT, lambda x, t: x @ jnp.exp(-rates * t) - 1 + t - size * t * t)
+    constraints = [below, sip.Equality(lambda x: x.sum() - 1)]
+    problem = sip.Problem(lambda x: jnp.sum((x - (rates == 0)) ** 2), constraints)
+    result, least = sip.solve(problem, np.zeros(size), tol=1e-6), 1 / size / rates.var()
+    assert result.success and result.lower_bound <= least
+    assert result.fun == pytest.approx(least, abs=1e-6)
