@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import sipjax as sip
+from sipjax._derivative.width import find_zoom
 
 # Each has its maximum of 1 at u = 0, and tails by which a grid finds it.
 PROFILES = {
@@ -66,3 +67,30 @@ def test_a_narrow_peak_in_two_dimensions(index_set):
         return maximum(index_set, lambda t: p * jnp.log1p(t[0]) - t[0] - (t[1] - p) ** 2)
 
     assert jax.grad(optimum)(2.0) == pytest.approx(np.log(2), rel=1e-6)
+
+
+@pytest.mark.parametrize("off", [0.0, 2e-11])
+@pytest.mark.parametrize("error", [0.0, 1e-8, 3e-6])
+def test_a_face_is_no_width(off, error):
+    """The search leaves a peak a little off its face, and farther off its top."""
+    top = np.array([0.0, 0.15, 0.25, 0.6])
+    t = top + np.array([off, error, -error, -off])
+    zoom = find_zoom(lambda t: -t[0] - jnp.sum((t - top) ** 2), sip.Simplex(4), t, 1.0)
+    assert zoom > 1e-3
+
+
+@pytest.mark.parametrize("region", [sip.Ball([0, 0], 2), sip.Simplex(3)], ids=["ball", "simplex"])
+def test_a_kink_where_the_terms_of_g_cancel(region):
+    """On the ridge t[0] = p, a parabola in t[1] must not be negative. Only its offset is free."""
+
+    def solve(p):
+        def g(x, t):
+            parabola = x[0] + x[1] * t[0] + x[2] * t[1] + x[3] * t[1] ** 2
+            return -parabola - 3 * jnp.abs(t[0] - p[0])
+
+        given = jnp.stack([0.0, -0.5, -p[1], 1.0])
+        constraints = [sip.ForAll(region, g), sip.Equality(lambda x: (x - given)[1:])]
+        return sip.solve(sip.Problem(lambda x: x[0], constraints), np.zeros(4)).x[0]
+
+    p = np.array([0.3, 0.4])  # x[0] = p[0] / 2 + p[1]^2 / 4
+    np.testing.assert_allclose(jax.grad(solve)(p), [0.5, 0.2], atol=1e-4)

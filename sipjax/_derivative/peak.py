@@ -85,9 +85,9 @@ def height(family: Family, x: Array, piece: Piece, motion: Motion | None) -> Arr
 
 def find_motion(family: Family, x: Array, piece: Piece) -> Motion:
     index_set = family.sets(piece.member)
-    value, terms = jax.jvp(lambda x: _branch(family, x, piece, piece.point), (x,), (x,))
+    value, slope = jax.value_and_grad(_branch, 1)(family, x, piece, piece.point)
     g = functools.partial(_branch, family, x, piece)
-    scale = jnp.abs(value) + jnp.abs(terms)
+    scale = jnp.abs(value) + jnp.abs(finite(slope)) @ jnp.abs(x)
     zoom = find_zoom(g, index_set, piece.point, scale)
     region, width = zoomed(index_set, piece.point, zoom)
     center = region._locate(piece.point)

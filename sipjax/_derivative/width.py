@@ -22,6 +22,8 @@ _BEND = 0.3
 """How far the logarithm of g's fall may bend from one share to the next, under a power law."""
 _CLEARANCE = 64
 """Within this multiple of the error in the peak's place, no power law shows."""
+_RESOLUTION = _CLEARANCE * np.finfo(float).eps
+"""Below this, the coordinates of a Ball or a Simplex round too much to show where a step went."""
 _VISIBLE = 1e-12
 """A fall of g that is a smaller share of its terms may be rounding."""
 
@@ -31,6 +33,7 @@ def find_zoom(g: Callable[[Array], Array], region: Region, t: Array, size: Array
 
     `size` is that of the terms of g. A Ball or a Simplex has one width for all axes.
     """
+    is_box = isinstance(region, Box | Interval)
     steps = np.array([-1.0, 1.0])[:, None, None, None] * _SHARES[:, None, None] * np.eye(t.size)
     points, is_inside = jax.vmap(_mover(region, t))(steps.reshape(-1, t.size))
     values, slopes = jax.vmap(jax.value_and_grad(g))(points)
@@ -45,7 +48,10 @@ def find_zoom(g: Callable[[Array], Array], region: Region, t: Array, size: Array
         return jnp.where(least < np.inf, least, otherwise)
 
     # The search left t this far from the true peak, where g begins to fall on both sides.
-    is_bracket = jnp.all((falls > 0) | ~counts, axis=0) & jnp.any(counts, axis=0)
+    # Any set but a box rounds each point off its face, where the slope may be steep.
+    steepness = jnp.linalg.norm(slopes.reshape(ways.shape), axis=-1)
+    noise = 0.0 if is_box else _RESOLUTION * steepness * jnp.linalg.norm(t)
+    is_bracket = jnp.all((falls > noise) | ~counts, axis=0) & jnp.any(counts, axis=0)
     error = first(is_bracket, _SHARES[0])
     bends = jnp.log(falls[:, 2:] / falls[:, 1:-1] * (falls[:, :-2] / falls[:, 1:-1]))
     breaks = counts[:, 2:] & (drops[:, 2:] > _VISIBLE * size) & ~(jnp.abs(bends) < _BEND)
@@ -55,7 +61,7 @@ def find_zoom(g: Callable[[Array], Array], region: Region, t: Array, size: Array
     zoom = jnp.minimum(width, first(jnp.any(counts & (drops > size), axis=0), 1.0))
     # The near samples must reach across a kink, while the far ones stay on the peak.
     zoom = jnp.clip(jnp.minimum(2 * error / NEAR, 0.1 * width / FAR), zoom, 1.0)
-    return zoom if isinstance(region, Box | Interval) else jnp.min(zoom, keepdims=True)
+    return zoom if is_box else jnp.min(zoom, keepdims=True)
 
 
 def zoomed(region: Region, t: Array, zoom: Array) -> tuple[Region, Array | float]:
@@ -86,10 +92,13 @@ def _mover(region: Region, t: Array) -> Callable[[Array], tuple[Array, Array]]:
 
         return along_axes
     center = region._locate(t)
+    outward = region._outward(center)
 
-    def along_boundary(step: Array) -> tuple[Array, Array]:
-        # Below this, coordinates round too much to show the way that a step went.
-        is_resolved = jnp.max(jnp.abs(step)) > _CLEARANCE * np.finfo(float).eps
-        return region._place(region._project(center + step)), is_resolved
+    def along_face(step: Array) -> tuple[Array, Array]:
+        """A way that leaves the face, or bends at another, would show a width that g has not."""
+        moved = region._slide(center, step, outward)
+        inside = region._project(moved)
+        is_resolved = jnp.max(jnp.abs(region._face(center, outward) @ step)) > _RESOLUTION
+        return region._place(inside), is_resolved & (jnp.max(jnp.abs(inside - moved)) < _RESOLUTION)
 
-    return along_boundary
+    return along_face
