@@ -60,13 +60,13 @@ def test_a_callback_is_left_to_run_with_the_solve():
     assert scans_of(problem()) and not scans_of(problem(cos=cos))
 
 
-def ripple(height, end=np.pi):
+def ripple(height):
     """No lower waves bring the third any closer to 0 over its half period."""
 
     def g(x, t):
         return jnp.abs(height * jnp.cos(3 * t) - x[1:] @ jnp.cos(WAVES * t)) - x[0]
 
-    return sip.Problem(lambda x: x[0], [sip.ForAll(sip.Interval(0, end), g)])
+    return sip.Problem(lambda x: x[0], [sip.ForAll(sip.Interval(0, np.pi), g)])
 
 
 def test_a_jitted_solve_holds_its_matrix_as_a_constant_and_keeps_its_derivative():

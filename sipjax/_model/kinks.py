@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -76,18 +76,12 @@ def evaluate(function: Traced, x: Array, t: Array, replace: Replace) -> Array:
     kinks = kinks_of(function)
     body, positions = kinks.body, {kink.position for kink in kinks.smooth + kinks.convex}
     assert body is not None
-    given = x, t, *function.args, function.scalars, *function.arrays
-    values = body.constants | dict(zip(body.inputs, given, strict=True))
 
-    def read(atom: Any) -> Any:
-        return atom.val if jaxprs.is_literal(atom) else values[atom]
-
-    for position, eqn in enumerate(body.equations):
-        operands = list(map(read, eqn.invars))
+    def apply(position: int, eqn: Equation, *operands: Any) -> list[Any]:
         result = replace(position, _branches(eqn, operands)) if position in positions else None
-        results = replacements.apply(eqn, *operands) if result is None else [result]
-        values.update(zip(eqn.outvars, results, strict=True))
-    result = read(body.outputs[0])
+        return replacements.apply(eqn, *operands) if result is None else [result]
+
+    result = body.run(x, t, *function.args, function.scalars, *function.arrays, apply=apply)[0]
     return result if function.damping is None else result * function.damping(t)
 
 
@@ -95,7 +89,7 @@ def _name(eqn: Equation) -> str:
     return jaxprs.library_function(eqn) or eqn.primitive.name
 
 
-def _branches(eqn: Equation, operands: list[Any]) -> Array:
+def _branches(eqn: Equation, operands: Sequence[Any]) -> Array:
     name, shape, first = _name(eqn), eqn.outvars[0].aval.shape, operands[0]
     if name not in _SENSES or jnp.iscomplexobj(first):
         return replacements.apply(eqn, *operands)[0][None]

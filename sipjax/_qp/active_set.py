@@ -69,6 +69,8 @@ def solve_active_set(
         is_pulling = ~(xp.min(own) >= -_DUAL_SHIFT)
         is_solved = (xp.max(excess) <= 0) & ~is_pulling
         solution = QPSolution(x, xp.maximum(multipliers, 0.0), iterations)
+        if not may_retry:
+            return _Guess(old.weights, solution, is_solved)
         known = qp, old.weights, multipliers, excess, chosen, is_held[-1], is_pulling
         corrected = xp.update_if(
             ~is_solved & (iterations < most), lambda: _correct(*known), old.weights

@@ -45,15 +45,17 @@ class Body(NamedTuple):
         constants = dict(zip(inner.constvars, getattr(jaxpr, "consts", ()), strict=True))
         return cls(constants, inner.invars, inner.eqns, inner.outvars)
 
-    def run(self, *inputs: Any) -> list[Any]:
-        """In JAX."""
+    def run(self, *inputs: Any, apply: Callable[..., Any] | None = None) -> list[Any]:
+        """In JAX. `apply(position, equation, *operands)` may stand in for each equation."""
         values = self.constants | dict(zip(self.inputs, inputs, strict=True))
 
         def read(atom: Any) -> Any:
             return atom.val if is_literal(atom) else values[atom]
 
-        for eqn in self.equations:
-            values.update(zip(eqn.outvars, bind(eqn, *map(read, eqn.invars)), strict=True))
+        for position, eqn in enumerate(self.equations):
+            operands = map(read, eqn.invars)
+            results = bind(eqn, *operands) if apply is None else apply(position, eqn, *operands)
+            values.update(zip(eqn.outvars, results, strict=True))
         return list(map(read, self.outputs))
 
     def needed(self, *, prints: bool = False) -> list[Equation]:

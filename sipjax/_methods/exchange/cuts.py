@@ -102,6 +102,12 @@ class Cuts:
         member, component = xp.divide_whole(index, size)
         return Peaks(member, component, points, xp.where(own, 0.0, -xp.inf))
 
+    def from_anchor(self, part: Part) -> tuple[Array, Any]:
+        """On unbounded intervals: each cut's distance from the anchor, or NaN, and its set."""
+        peaks = self.peaks(part)
+        sets = part.family.sets(peaks.member)
+        return xp.where(peaks.values == 0, xp.abs(peaks.points - sets._anchor), np.nan), sets
+
 
 class Site(NamedTuple):
     """A function and a point of its set."""

@@ -36,6 +36,11 @@ class Duals(NamedTuple):
     multipliers: Array
     firmness: Array
 
+    @property
+    def pushes(self) -> Array:
+        """Whether each row binds, and has a multiplier too."""
+        return (self.firmness > 1) & (self.multipliers > 0)
+
 
 def update_pool(
     plan: Plan,
@@ -76,7 +81,7 @@ def update_pool(
     chosen = xp.concatenate([np.arange(fixed, dtype=np.int32), fixed + best])
     pool, left = pool.overwritten(recent, fixed, is_kept[:fixed]), _take(left, chosen)
     # A point that binds without being a peak, as on a level stretch of g, needs a fresh cut too.
-    is_stale = is_serious & (left.multipliers > 0) & (left.firmness > 1) & (ratio[chosen] > 0)
+    is_stale = is_serious & left.pushes & (ratio[chosen] > 0)
     for part in plan.parts:
         if part.has_curved_cuts:
             pool = xp.update_if(

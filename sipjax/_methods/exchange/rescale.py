@@ -20,7 +20,7 @@ _STRAIN = 1e3
 """So much force may mean that a variable cannot give way, only because its unit is too short."""
 
 _MOST_COST = 1e3
-"""Of one unit, in sizes of the Lagrangian's terms. Rounding then takes three more digits at most."""
+"""Of one unit, in sizes of the Lagrangian's terms. That adds three digits to their rounding."""
 
 _NEARBY = 10.0
 """On an unbounded interval: a factor in the distance from its anchor."""
@@ -88,10 +88,8 @@ def _is_remote(part: Part, cuts: Cuts, held: Cuts) -> Array:
     """
 
     def distances(cuts: Cuts) -> tuple[Array, Any]:
-        peaks = cuts.peaks(part)
-        sets = part.family.sets(peaks.member)
-        away = xp.abs(peaks.points - sets._anchor)
-        return xp.where((peaks.values == 0) & (sets.knee > 0), away, np.nan), sets
+        away, sets = cuts.from_anchor(part)
+        return xp.where(sets.knee > 0, away, np.nan), sets
 
     away, sets = distances(held)
     is_finite = (away > sets.unit) & (away**2 < sets.knee * xp.max(sets.horizons, axis=-1))

@@ -79,10 +79,10 @@ def _is_same_peak(plan: Plan, scaling: Scaling, cuts: Cuts, squares: Array) -> A
     is_same = scaling.is_within(_SAME_PEAK, cuts, squares)
     for part in plan.parts:
         if isinstance(part.family.example_set, Unbounded):
-            peaks = cuts.peaks(part)
-            sets = part.family.sets(peaks.member)
-            spacings = xp.hypot(sets.unit, peaks.points - sets._anchor) / part.start_points
-            is_same &= (peaks.values != 0) | (squares <= (_SAME_PEAK * spacings) ** 2)
+            away, sets = cuts.from_anchor(part)
+            is_same &= ~(
+                squares > (_SAME_PEAK * xp.hypot(sets.unit, away) / part.start_points) ** 2
+            )
     return is_same
 
 

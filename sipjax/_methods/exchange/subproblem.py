@@ -29,8 +29,8 @@ _OPPOSED_FORCE = 10.0
 """Rows that lack room push against each other. With less force, an inexact QP let them give way."""
 
 _PINCH_ERROR = 2e-7
-"""Beside a t where the equalities hold g at 0, rows are little more than rounding error. If they give
-way by that, the objective gains about its root: up to this share. A looser target allows it."""
+"""Beside a t where the equalities hold g at 0, rows are little more than rounding error. If they
+give way by that, the objective gains its root: up to this share. A looser target allows it."""
 
 _SETTLED = 1e-5
 """Multipliers and derivatives need a last step that changes the slopes by less than this share."""

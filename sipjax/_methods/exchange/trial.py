@@ -74,8 +74,7 @@ def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
     parts = control.margin * _norms(old, old.center) * control.accuracy / control.target
     tols = xp.fmax(xp.clip(_ROUGHEST * noises, parts, _ROUGHEST * parts), noises / 2)
     is_wary = (old.steps > SLOW_STEPS) | (fraction * old.proposal.forecast.length > NEAR)
-    duals = old.proposal.duals
-    binds = ((duals.firmness > 1) & (duals.multipliers > 0))[plan.new_cuts :][: plan.old_cuts]
+    binds = old.proposal.duals.pushes[plan.new_cuts :][: plan.old_cuts]
     is_wary |= old.progress.is_near & xp.any(binds)
     starts = [_starts(plan, old, is_wary, *own) for own in zip(plan.parts, task.seeds, strict=True)]
     x = xp.clip(x, flat.lower, flat.upper)
