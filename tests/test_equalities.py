@@ -33,6 +33,25 @@ def test_an_equality_alone_sets_the_optimum(size, place, in_objective):
     assert result.success and result.lower_bound <= 0.1 + 1e-14 and abs(result.fun - 0.1) <= 1e-8
 
 
+@pytest.mark.parametrize("taps", [6, 10])
+def test_a_large_price_that_the_equality_makes_constant(taps):
+    def misfit(x, t):
+        response = x[:-1] @ jnp.exp(-1j * np.arange(taps) * t)
+        return jnp.abs(response - jnp.exp(-1j * t * (taps / 3 + t))) - x[-1]
+
+    def solve(price):
+        constraints = [
+            sip.ForAll(sip.Interval(0, 2), misfit),
+            sip.Inequality(lambda x: x[:-1] @ x[:-1] - 2),
+            sip.Equality(lambda x: x[:-1].sum() - 1),
+        ]
+        problem = sip.Problem(lambda x: price * (x[:-1].sum() - 1) + x[-1], constraints)
+        return sip.solve(problem, np.zeros(taps + 1), max_steps=30)
+
+    priced, plain = solve(1e5), solve(0.0)
+    assert priced.success and plain.success and abs(priced.fun - plain.fun) <= 1e-8
+
+
 @pytest.mark.parametrize("size", [4, 6, 8, 12])
 def test_a_pinched_constraint_is_solved_to_a_loose_tolerance(size):
     """g is 0 at t = 0, and only its slope there binds: `rates @ x >= 1`."""

@@ -190,3 +190,14 @@ def test_a_function_that_is_not_convex_is_not_called_infeasible():
     outside = sip.Inequality(lambda x: 1 + x @ x - (x @ x) ** 2 / 4)
     result = as_if_stalled(sip.Problem(jnp.sum, [outside]), np.full(2, 0.9))
     assert result.status != sip.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("degree", [8, 10, 12])
+@pytest.mark.parametrize("room", [1e-10, 1e-11, 1e-12])
+def test_a_mask_that_is_just_within_reach(degree, room):
+    """By Chebyshev's theorem, lower powers come no closer to this one than 2 / 4^degree."""
+    powers, mask = np.arange(degree), 2 / 4**degree + room
+    near = sip.ForAll(sip.Interval(0, 1), lambda x, t: jnp.abs(t**degree - x @ t**powers) - mask)
+    result = sip.solve(sip.Problem(lambda x: 0.0, [near]), np.zeros(degree), max_steps=12)
+    t = np.linspace(0, 1, 100_001)
+    assert result.success and np.abs(t**degree - np.polyval(result.x[::-1], t)).max() <= mask

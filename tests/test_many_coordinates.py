@@ -161,3 +161,17 @@ def test_no_success_is_violated_uphill_of_a_peak_that_was_seen(dimension):
     result, seen = hills.solve(rng.normal(size=dimension + 1))
     assert result.success
     assert hills.highest(result.x, seen) <= 1e-10
+
+
+def test_the_rounding_of_terms_that_cancel_is_no_unsettled_peak():
+    def level(x, t):
+        return x[0] * jnp.exp(t.sum()) - x[1] * jnp.exp(t).prod()
+
+    problem = sip.Problem(jnp.sum, [sip.ForAll(sip.Box([0, 0], [1, 1]), level)])
+    flat, x = flatten(problem, np.full(2, 1e3), ())
+    zero = np.zeros(1, np.int32)
+    with running(False):
+        verdict = confirm(
+            flat.families[0], x, Peaks(zero, zero, np.eye(1, 2) / 2, np.zeros(1)), 0.0
+        )
+    assert verdict.reason == Reason.RUNNING

@@ -67,7 +67,7 @@ def _test_peaks(family: Family, x: Array, active: Peaks, slack: Array) -> tuple[
     trials = regions._project(s + (_LENGTHS[:, None, None, None] * rays).reshape(-1, *s.shape))
     values = heights(family, x, active, trials)
     here, in_x = tangents(family, x, active._replace(points=regions._place(s)))
-    allowed = xp.maximum(slack, here) + _ROUNDING * finite(xp.abs(in_x @ x))
+    allowed = xp.maximum(slack, here) + _ROUNDING * finite(xp.abs(in_x) @ xp.abs(x))
     excess = xp.where(active.values > -np.inf, xp.max(values, axis=0) - allowed, -np.inf)
     return excess, regions._place(trials[xp.argmax(values, axis=0), np.arange(len(s))])
 

@@ -115,7 +115,7 @@ def _from_multipliers(
         sizes = multipliers[: len(sizes)] @ sizes
         if plan.objective_tag is None:
             sizes = sizes + xp.abs(gradient(flat, center.x))
-        blur = blur + ROUNDING * sizes * scaling.units
+        blur = blur + _SUM_ROUNDING * sizes * scaling.units
 
     top, bend = center.fun - ROUNDING * xp.abs(center.fun), xp.diag(model.in_x)
     newest = jax.tree.map(lambda field: field[plan.new_cuts - 1], every)

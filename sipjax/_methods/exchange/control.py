@@ -53,6 +53,10 @@ _MARGIN_COST = 0.3
 """The share of the target that goes to making the answer strictly feasible. The margin is priced
 by the last step's multipliers, and this leaves room for them to triple."""
 
+_UNDAMPED_STEPS = 3
+"""In a thin set, a wide margin raises the multipliers that price it, and the two swing back and
+forth. So after the steps of a quick solve, it widens only half of the way, in logarithms."""
+
 _CRAMPED_STEPS, _TIGHTEN = 3, 1e-2
 """The margin is tightened each time that no point has room for it, and after so many in a row it
 is 0. Accuracy and curvature are tightened alike each time that a lower bound falls short."""
@@ -130,10 +134,15 @@ def price(force: Array) -> Array:
     return xp.clip(force, 1.0, MAX_FORCE)
 
 
-def penalty(forecast: Forecast, rate: Array, violation: Array) -> Array:
+def penalty(forecast: Forecast, state: Any, violation: Array) -> Array:
     """Twice the least that is exact and makes the step a descent (Nocedal and Wright, 18.3)."""
     rise = xp.where(violation > 0, (forecast.change + forecast.curving) / violation, 0.0)
-    return xp.maximum(2 * xp.maximum(forecast.force * rate, rise), rate)
+    least = state.rate
+    if state.scaling.tangent is not None:
+        # Most of the objective's slope may be a price that the equalities make constant.
+        along = xp.linalg.norm(state.scaling.slopes(state.slope))
+        least = xp.where(along > 0, along, least)
+    return xp.maximum(2 * xp.maximum(forecast.force * state.rate, rise), least)
 
 
 def resistance(control: Control, violation: Array) -> Array:
@@ -189,6 +198,8 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
     has_room = state.best.violation < -NOISE_MARGIN * state.best.noise
     cramped = xp.minimum(cramped, _CRAMPED_STEPS - has_room.astype(int))
     margin = xp.minimum(_MARGIN_COST * target / (state.rate * price(forecast.force)), MAX_MARGIN)
+    is_damped = (state.steps >= _UNDAMPED_STEPS) & (old.margin > 0) & (old.margin < margin)
+    margin = xp.where(is_damped, xp.sqrt(margin * old.margin), margin)
 
     # A bound falls short if peaks are too rough, or the region too narrow. Or else, beside a kink,
     # curvature overstates the function and blocks the step.

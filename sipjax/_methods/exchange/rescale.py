@@ -50,7 +50,9 @@ def rescaled(
         scale = xp.maximum(xp.abs(center.fun), SMALLEST_SCALE)
         scale = xp.maximum(scale, old.control.target / task.tol)
         unlimited = xp.full(plan.flat.size, np.inf)
-        longest = xp.update_if(old.started, lambda: _affordable(plan, old, scale), unlimited)
+        # Without room, multipliers push against each other, and are no cost to the objective.
+        is_priced = old.started & (old.control.cramped_steps == 0) & ~forecast.is_cramped
+        longest = xp.update_if(is_priced, lambda: _affordable(plan, old, scale), unlimited)
         forces = Forces(xp.pad(older, (plan.new_cuts, 0)), is_binding, longest)
         return task.rules.scale(plan, center.x, scale, slope, cuts, forces, old.scaling.units)
 
@@ -58,10 +60,9 @@ def rescaled(
     is_due = is_serious & (~old.started | is_stale)
     if not plan.may_outgrow_units:
         return xp.update_if(is_due, rescale, old.scaling), is_due
-    # Straight rows may need huge multipliers in any units, as in a basis of powers.
-    is_strained = (
-        forecast.force > _STRAIN if plan.has_curved_constraints else forecast.is_contradictory
-    )
+    # Straight rows may need large multipliers in any units, as in a basis of powers.
+    is_strained = forecast.force > (_STRAIN if plan.has_curved_constraints else _STRAIN**2)
+    is_strained |= forecast.is_contradictory
     new = xp.update_if(is_due | is_strained, rescale, old.scaling)
     is_taken = is_due | is_reshaped(new, old.scaling)
     return xp.select(is_taken, new, old.scaling), is_taken

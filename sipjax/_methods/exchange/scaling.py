@@ -62,6 +62,7 @@ class Scaling(NamedTuple):
         A diagonal entry is its row's squared length. As 1 less the tangent's, a small one would be
         lost in rounding, and the matrix would be indefinite.
         """
+        assert self.tangent is not None
         rest = np.eye(len(self.units)) - self.tangent
         return xp.plus_diagonal(rest, xp.vecdot(rest, rest) - xp.diag(rest))
 

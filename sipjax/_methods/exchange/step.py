@@ -130,7 +130,7 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     is_optimal = (is_ready | is_proved) & (xp.abs(center.fun - lower) <= goal)
     is_short, is_idle = ~(center.fun - lower <= goal), has_waited(state.progress)
     control = after_bound(control, forecast, goal, is_short, is_ready, is_idle)
-    reduction = penalty(forecast, state.rate, model.violation) * model.violation - forecast.change
+    reduction = penalty(forecast, state, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.remainder, xp.abs(reduction))
     is_near = left <= _LAST_GAP * control.target
     is_near |= is_far_down(center, state.progress)

@@ -119,7 +119,7 @@ def judge(task: Task, old: State, trial: Point, fraction: Array, fault: Fault) -
             is_from_tip, xp.maximum(rise / fraction, forecast.change), forecast.change
         )
         forecast = forecast._replace(change=change)
-    weight = penalty(forecast, old.rate, violation)
+    weight = penalty(forecast, old, violation)
     predicted = fraction * (weight * violation - forecast.change - fraction * forecast.curving)
     distance, at_center = _violation(task, old, trial)
     # The trial point's cut holds at the center too, and may show that it is worse than was known.
