@@ -133,3 +133,28 @@ def test_nothing_binds_without_an_objective():
     between = sip.ForAll(sip.Interval(0, 1), lambda x, t: jnp.abs(x[0] + x[1] * t - t * t) - 1)
     result = sip.solve(sip.Problem(lambda x: 0.0, [between]), np.array([5.0, -3.0]))
     assert result.success and not result.active[0].multipliers.any()
+
+
+@pytest.mark.parametrize("as_epigraph", [False, True])
+def test_a_warm_start_where_only_the_objective_sees_a_variable(as_epigraph):
+    """The constant of a rising fit has no slope at the optimum. Rising in t binds at t = 0."""
+    places = np.linspace(0, 1, 40)
+    basis = places[:, None] ** np.arange(3)
+
+    def solve(p, start):
+        def misfit(x):
+            return jnp.sum((basis @ x[:3] - p * places**4 - 1) ** 2)
+
+        rises = [sip.ForAll(sip.Interval(0, 1), lambda x, t: -x[1] - 2 * x[2] * t)]
+        if as_epigraph:
+            above = sip.Inequality(lambda x: misfit(x) - x[3])
+            return sip.solve(sip.Problem(lambda x: x[3], [*rises, above]), start, tol=1e-10)
+        return sip.solve(sip.Problem(misfit, rises), start, tol=1e-10)
+
+    constant, square = np.linalg.lstsq(basis[:, ::2], places**4)[0]
+    change = np.array([constant, 0, square])
+    start = 2 * change + [1, 0, 0]
+    if as_epigraph:
+        start = np.append(start, np.sum((basis @ change - places**4) ** 2) * 4)
+    found = jax.jacfwd(lambda p: solve(p, start).x[:3])(2.0)
+    np.testing.assert_allclose(found, change, atol=1e-6)

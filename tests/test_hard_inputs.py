@@ -484,3 +484,13 @@ def test_x_does_not_wander_off_along_an_unbounded_set_of_solutions(place):
     result = sip.solve(Problem(lambda x: quadratic(x, place), [above]), np.zeros(6), compile=False)
     assert result.success and np.abs(result.x).max() < 100
     assert result.fun == pytest.approx(np.sin(3 * place[0] + place[1]), abs=1e-8)
+
+
+@pytest.mark.parametrize("size", [6, 8])
+def test_the_multipliers_of_a_last_interior_step_cancel_the_slope(size):
+    """The constraint is given twice and binds at every t, so no Newton step ends the solve."""
+    waves = np.pi * np.arange(size)
+    above = ForAll(UNIT, lambda x, t: 1 - x @ jnp.cos(waves * t))
+    result = sip.solve(Problem(lambda x: x[0], [above, above]), np.zeros(size))
+    pull = sum(own.multipliers @ np.cos(np.outer(own.points, waves)) for own in result.active)
+    np.testing.assert_allclose(pull, waves == 0, atol=1e-6)

@@ -40,6 +40,9 @@ _FIRST_SLACK, _STALE = 0.3, 1e-4
 """Its first slacks are this share of the distance to go. The last step's reduction may overstate
 that, so a violation replaces it, down to the second share."""
 
+_LAST_GAIN = 4.0
+"""In targets. After a step that expected less, a QP is likely the last."""
+
 _SOFTNESS = 0.02
 """The share of the margin by which a row may give way."""
 
@@ -193,7 +196,7 @@ def _interior(
         softness=give / price(force),
         metric=metric / drift**2,
         anchor=anchor,
-        # A short step can be right with rough multipliers, and the lower bound cannot.
-        reach=(control.lags > 0) * REACH,
+        # A short step can be right with rough multipliers. The answer and its bound cannot.
+        reach=((control.lags > 0) | (control.expected < _LAST_GAIN * control.target)) * REACH,
     )
     return found._replace(x=origin + basis @ found.x)

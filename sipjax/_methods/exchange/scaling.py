@@ -8,6 +8,7 @@ from jax import Array
 
 from ..._model.flat import Flat
 from ..._model.lifting import has_lifted_norms, steepest_slopes
+from ..._oracle.evaluation import hessian
 from ..._oracle.search import sample_counts
 from ..._qp.interface import HUGE
 from ..._run import staged, xp
@@ -20,6 +21,9 @@ _FARTHEST_TANGENT = 1e8
 
 _MOST_TERMS = 100.0
 """One unit changes an equality by at most this many times its terms, or as much as its least."""
+
+_MOST_STIFFNESS = 1e4
+"""Over one unit, curvature changes a function by at most this many times what its slope does."""
 
 _RANK_TOLERANCE = 1e-13
 """An equality that differs less than this from a combination of the others repeats them."""
@@ -134,7 +138,7 @@ def make_scaling(
     allowed = xp.exp(xp.sum(xp.where(is_seen, xp.log(most / relative), 0.0)) / xp.sum(is_seen))
     units = xp.maximum(length * relative, xp.minimum(xp.minimum(change, allowed) * relative, most))
     units = xp.where(is_seen & (length < np.inf), xp.maximum(units, least), 1 + xp.abs(x))
-    units = xp.fmin(units, forces.longest)
+    units = _within_curvature(plan, x, cuts, xp.fmin(units, forces.longest))
     if not flat.has_equalities:
         return Scaling(units, _spacings(plan))
 
@@ -163,6 +167,31 @@ def _within_equalities(sizes: Array, residual: Array, x: Array, units: Array) ->
     least = xp.min(xp.where(sizes > 0, sizes * units, np.inf), axis=1)
     most = xp.where(terms > 0, _MOST_TERMS * xp.maximum(terms, least), np.inf)
     return xp.minimum(units, xp.min(most[:, None] / sizes, axis=0))
+
+
+def _within_curvature(plan: Plan, x: Array, cuts: Cuts, units: Array) -> Array:
+    """A variable that only curved functions without t see has no slope at their optimum.
+
+    A warm start would give it a huge unit. So it may curve them only so much more than others do.
+    """
+    parts = [part for part in plan.parts if part.is_curved and part.grid.fine == 1]
+    if not parts:
+        return units
+    is_own = xp.any(xp.stack([cuts.peaks(part).values == 0 for part in parts]), axis=0)
+    is_alone = xp.all((cuts.slope == 0) | is_own[:, None], axis=0)
+
+    def shortened() -> Array:
+        stiffness = xp.zeros(x.size)
+        for part in parts:
+            own = cuts[part.slots]
+            change = xp.abs(own.value) * ~plan.is_objective(own.tag) + xp.abs(own.slope) @ units
+            weights = xp.where(change > 0, 1 / change, 0.0)
+            stiffness += xp.diag(hessian(part.family, x, own.peaks(part), weights)) * units**2
+        most = _MOST_STIFFNESS * xp.max(xp.where(is_alone, 0.0, stiffness), initial=1.0)
+        is_stiff = is_alone & (stiffness > most) & (stiffness < np.inf)
+        return units * xp.where(is_stiff, xp.sqrt(most / stiffness), 1.0)
+
+    return xp.update_if(xp.any(is_alone), shortened, units)
 
 
 def _spacings(plan: Plan) -> Array:
