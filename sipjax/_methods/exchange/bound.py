@@ -92,6 +92,12 @@ def _usual_terms(plan: Plan, tags: Array, rows: Rows, multipliers: Array) -> Arr
     return (totals / counts) @ xp.abs(rows.directions[: len(tags)])
 
 
+def _whole_terms(plan: Plan, center: Point, pool: Cuts, weights: Array) -> Array:
+    """The size of the slope's terms in x, with these weights on the cuts."""
+    terms = weights @ xp.abs(join(center.cuts, pool).slope)
+    return terms + xp.abs(gradient(plan.flat, center.x)) if plan.objective_tag is None else terms
+
+
 def _from_multipliers(
     plan: Plan,
     center: Point,
@@ -109,13 +115,6 @@ def _from_multipliers(
     below, above = (x - flat.lower) / scaling.units, (flat.upper - x) / scaling.units
     most_blur = _MOST_BLUR * xp.maximum(xp.minimum(model.rate, 1.0), xp.abs(center.fun)) / place
     blur = xp.minimum(ROUNDING * xp.abs(model.in_x) @ place, most_blur)
-    if flat.equalities:
-        # Each slope was rounded before the equalities cancelled most of it.
-        sizes = xp.abs(join(center.cuts, pool).slope)
-        sizes = multipliers[: len(sizes)] @ sizes
-        if plan.objective_tag is None:
-            sizes = sizes + xp.abs(gradient(flat, center.x))
-        blur = blur + _SUM_ROUNDING * sizes * scaling.units
 
     top, bend = center.fun - ROUNDING * xp.abs(center.fun), xp.diag(model.in_x)
     newest = jax.tree.map(lambda field: field[plan.new_cuts - 1], every)
@@ -129,9 +128,12 @@ def _from_multipliers(
         tags = xp.concatenate([center.cuts.tag, pool.tag])
         least = _UNOPPOSED * _usual_terms(plan, tags, every, multipliers)
 
-    def bound_from(value: Array, slope: Array, terms: Array) -> Array:
-        """The least of a plane near x. `terms` is the size of what cancels in its slope."""
-        noise = _SUM_ROUNDING * terms + blur
+    def bound_from(value: Array, slope: Array, terms: Array, whole: Array | None) -> Array:
+        """The least of a plane near x. `terms` is the size of what cancels in its slope.
+
+        They were rounded while they were `whole`, before the equalities took their share.
+        """
+        noise = _SUM_ROUNDING * (terms if whole is None else terms + whole) + blur
         noise = noise if scaling.tangent is None else xp.abs(scaling.tangent) @ noise
         room = xp.where(slope > 0, below, above)
         left = xp.maximum(xp.abs(slope) - noise, 0.0)
@@ -169,7 +171,12 @@ def _from_multipliers(
         for rows, own in zip(both, xp.split(weights, [len(chosen)]), strict=True):
             slope = slope + rows.combined(own)
             terms = terms + (own * rows.norms) @ xp.abs(rows.directions)
-        best = xp.fmax(old, bound_from(value / total, slope / total, terms / total))
+        whole = None
+        if flat.equalities:
+            on_cuts = xp.scatter(count, heavy, weights[: len(heavy)])
+            on_cuts = on_cuts + weights[len(chosen) :][:count]
+            whole = _whole_terms(plan, center, pool, on_cuts) * scaling.units / total
+        best = xp.fmax(old, bound_from(value / total, slope / total, terms / total, whole))
         return _Round(weights, leeway, shift, moved, slope, best, xp.int32(0), xp.array(True))
 
     def correct(old: _Round) -> _Round:

@@ -178,6 +178,8 @@ def decide(
     is_unbounded = center.is_verified & is_far_down(center, progress)
     is_unbounded &= is_open | (depth > _SURELY_UNBOUNDED)
     is_noisy = forecast.rounding > ROUNDING_SHARE * _promised_gap(center.fun, tol)
+    # Beside a t where g is held at 0, rounding then hides peaks that would cost more than tol.
+    is_optimal &= ~(is_noisy & forecast.is_stuck)
     outcomes = [
         (is_optimal & here.is_strict, Reason.SOLVED),
         (is_optimal, Reason.SOLVED_WITHOUT_INTERIOR),
