@@ -60,7 +60,7 @@ def relative_units(plan: Plan, squares: Array, cuts: Cuts, forces: Forces) -> Ba
 
 
 def _varies(plan: Plan) -> np.ndarray:
-    return np.array([part.grid.fine > 1 for part in plan.parts])
+    return np.array([part.varies_over_t for part in plan.parts])
 
 
 def _ones(flags: Array) -> Array:

@@ -17,7 +17,7 @@ from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control
 from .correction import Shift, least_correction, leeway_of, moved_cuts, nearest_bends, peaks_among
-from .cuts import EPS, ROUNDING, Cuts, function_totals, join
+from .cuts import EPS, ROUNDING, Cuts, function_totals, join, lagrangian_terms
 from .model import Model
 from .plan import Plan
 from .point import Point
@@ -92,12 +92,6 @@ def _usual_terms(plan: Plan, tags: Array, rows: Rows, multipliers: Array) -> Arr
     return (totals / counts) @ xp.abs(rows.directions[: len(tags)])
 
 
-def _whole_terms(plan: Plan, center: Point, pool: Cuts, weights: Array) -> Array:
-    """The size of the slope's terms in x, with these weights on the cuts."""
-    terms = weights @ xp.abs(join(center.cuts, pool).slope)
-    return terms + xp.abs(gradient(plan.flat, center.x)) if plan.objective_tag is None else terms
-
-
 def _from_multipliers(
     plan: Plan,
     center: Point,
@@ -158,6 +152,9 @@ def _from_multipliers(
         nearest_bends(cuts, multipliers[heavy], center.cuts[part.slots], own, control)
         for part, own in zip(plan.parts, center.bends, strict=True)
     ]
+    if flat.equalities:
+        affine = gradient(flat, center.x) if plan.objective_tag is None else model.slope
+        unprojected = join(center.cuts, pool).slope, affine
 
     def evaluate(weights: Array, leeway: Array, shift: Shift, moved: Rows, old: Array) -> _Round:
         both = moved, every
@@ -175,7 +172,7 @@ def _from_multipliers(
         if flat.equalities:
             on_cuts = xp.scatter(count, heavy, weights[: len(heavy)])
             on_cuts = on_cuts + weights[len(chosen) :][:count]
-            whole = _whole_terms(plan, center, pool, on_cuts) * scaling.units / total
+            whole = lagrangian_terms(on_cuts, *unprojected) * scaling.units / total
         best = xp.fmax(old, bound_from(value / total, slope / total, terms / total, whole))
         return _Round(weights, leeway, shift, moved, slope, best, xp.int32(0), xp.array(True))
 

@@ -18,6 +18,9 @@ SMALLEST_SCALE = 1e-6
 ROUNDING_SHARE = 0.1
 """Rounding error may take up this share of a gap."""
 
+LAST_GAIN = 3.0
+"""In targets: with less than this left to gain, the next step is likely the last."""
+
 MAX_FORCE = 1e8
 """Multipliers past this come from rows that contradict each other, and their size means nothing."""
 

@@ -134,6 +134,11 @@ def function_totals(plan: Plan, tags: Array, values: Array, wanted: Array) -> Ar
     return xp.scatter(plan.functions - EMPTY, places, values)[asked]
 
 
+def lagrangian_terms(weights: Array, slopes: Array, of_objective: Array) -> Array:
+    """For each variable, the size of the terms that cancel in the Lagrangian's slope."""
+    return weights @ xp.abs(slopes) + xp.abs(of_objective)
+
+
 def lengths_of(rows: Array) -> Array:
     """Without the copy that `norm` makes."""
     return xp.sqrt(xp.vecdot(rows, rows))

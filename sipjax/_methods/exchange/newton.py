@@ -8,7 +8,7 @@ from ..._qp.interface import HUGE, QP, QPSolution
 from ..._qp.interior import solve_interior
 from ..._run import xp
 from .bound import REACH
-from .control import FREEDOM, MAX_FORCE, MAX_MARGIN, Control, price
+from .control import FREEDOM, LAST_GAIN, MAX_FORCE, MAX_MARGIN, Control, price
 from .cuts import EPS
 from .model import Curvature, Model, rounding_of
 from .pool import Duals
@@ -39,9 +39,6 @@ _FIRST_FORCE = 10.0
 _FIRST_SLACK, _STALE = 0.3, 1e-4
 """Its first slacks are this share of the distance to go. The last step's reduction may overstate
 that, so a violation replaces it, down to the second share."""
-
-_LAST_GAIN = 4.0
-"""In targets. After a step that expected less, a QP is likely the last."""
 
 _SOFTNESS = 0.02
 """The share of the margin by which a row may give way."""
@@ -184,6 +181,7 @@ def _interior(
     # With no margin, a steep row must hold to rounding, however loose the objective's target is.
     give = _SOFTNESS * xp.where(control.margin > 0, control.margin, EPS)
     drift = _drift(control) * xp.where(is_linear & ~is_first, _LATER_DRIFT, 1.0)
+    is_last = control.expected - control.target < LAST_GAIN * control.target
     found = solve_interior(
         posed,
         QPSolution(xp.zeros(len(factor)), xp.minimum(guess.multipliers, _FIRST_FORCE), xp.int32(0)),
@@ -197,6 +195,6 @@ def _interior(
         metric=metric / drift**2,
         anchor=anchor,
         # A short step can be right with rough multipliers. The answer and its bound cannot.
-        reach=((control.lags > 0) | (control.expected < _LAST_GAIN * control.target)) * REACH,
+        reach=((control.lags > 0) | is_last) * REACH,
     )
     return found._replace(x=origin + basis @ found.x)

@@ -61,6 +61,10 @@ class Part:
         return self.family.example_set.shape
 
     @property
+    def varies_over_t(self) -> bool:
+        return self.grid.fine > 1
+
+    @property
     def is_curved(self) -> bool:
         return self.family.program.shape == Shape.CURVED
 
@@ -155,7 +159,7 @@ class Plan:
     @property
     def is_minimax(self) -> bool:
         """A side condition such as |x| <= 1 does not make it so."""
-        over_t = [part for part in self.parts if part.grid.fine > 1]
+        over_t = [part for part in self.parts if part.varies_over_t]
         return self.is_linear and any(part.sides > 1 for part in over_t or self.parts)
 
     @property

@@ -9,7 +9,7 @@ from ..._model.sets import Unbounded
 from ..._run import xp
 from .balance import MISFIT, Forces
 from .control import RESCALE_EVERY, SMALLEST_SCALE
-from .cuts import Cuts, function_totals, join
+from .cuts import Cuts, function_totals, join, lagrangian_terms
 from .plan import Part, Plan
 from .point import Point
 from .pool import firmest
@@ -75,8 +75,8 @@ def _affordable(plan: Plan, old: State, scale: Array) -> Array:
     show what else holds it.
     """
     pool, duals = firmest(plan, old.pool, old.proposal.duals)
-    sizes = xp.abs(join(old.center.cuts, pool).slope)
-    pulls = duals.multipliers[: len(sizes)] @ sizes + xp.abs(old.slope)
+    slopes = join(old.center.cuts, pool).slope
+    pulls = lagrangian_terms(duals.multipliers[: len(slopes)], slopes, old.slope)
     terms = scale + xp.abs(old.proposal.forecast.excess) + pulls @ xp.abs(old.center.x)
     return _MOST_COST * terms / pulls
 

@@ -174,7 +174,7 @@ def _within_curvature(plan: Plan, x: Array, cuts: Cuts, units: Array) -> Array:
 
     A warm start would give it a huge unit. So it may curve them only so much more than others do.
     """
-    parts = [part for part in plan.parts if part.is_curved and part.grid.fine == 1]
+    parts = [part for part in plan.parts if part.is_curved and not part.varies_over_t]
     if not parts:
         return units
     is_own = xp.any(xp.stack([cuts.peaks(part).values == 0 for part in parts]), axis=0)

@@ -9,7 +9,7 @@ from ..._oracle import Peaks
 from ..._qp.interface import HUGE
 from ..._run import xp
 from ..solution import Pieces, Solution
-from .cuts import Cuts, join, lengths_of, nearest_peaks
+from .cuts import Cuts, join, lagrangian_terms, lengths_of, nearest_peaks
 from .plan import Plan
 from .scaling import Scaling, equality_rows, gradient, gram_factor
 from .state import State
@@ -69,7 +69,7 @@ def _is_trace(plan: Plan, state: State, cuts: Cuts, slopes: Array) -> Array:
     is_objective = xp.pad(plan.is_objective(cuts.tag), (0, len(slopes) - len(cuts)))
     forces = weights * (sizes @ state.scaling.units + state.rate * is_objective)
     is_strong = forces > _TRACE * xp.maximum(xp.max(forces), state.rate)
-    pulls = xp.abs(state.slope) + xp.where(is_strong, weights, 0.0) @ sizes
+    pulls = lagrangian_terms(xp.where(is_strong, weights, 0.0), slopes, state.slope)
     shares = weights * (sizes @ xp.where(pulls > 1 / HUGE, 1 / pulls, 0.0))
     return ~is_strong & (shares <= _TRACE)
 

@@ -6,7 +6,7 @@ from jax import Array
 from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
-from .control import Outcome, adapt, after_bound, penalty
+from .control import LAST_GAIN, Outcome, adapt, after_bound, penalty
 from .cuts import EPS, join
 from .model import Model, make_model
 from .point import Fault, Point
@@ -22,15 +22,13 @@ from .stopping import (
     has_waited,
     is_due,
     is_far_down,
+    is_noisy,
     reviewed,
     standing,
     track,
 )
 from .subproblem import Proposal, solve_subproblem
 from .trial import SLOW_STEPS, START_SHIFTS, TRUSTED_STEPS, try_step
-
-_LAST_GAP = 3.0
-"""In targets: with less than this left to gain, the next point is likely the last."""
 
 _ROUGHEST_GAP = 10.0
 """In goals. Multipliers that forecast a wider gap would give poor derivatives."""
@@ -128,11 +126,14 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     is_proved = center.is_verified & here.is_strict & has_waited(state.progress)
     is_proved &= 2 * forecast.curving - forecast.excess <= _ROUGHEST_GAP * goal
     is_optimal = (is_ready | is_proved) & (xp.abs(center.fun - lower) <= goal)
+    if plan.flat.has_equalities:
+        # Beside a t where they hold g at 0, rounding hides peaks that cost as much as it does.
+        is_optimal &= ~(forecast.is_stuck & is_noisy(center, forecast, task.tol))
     is_short, is_idle = ~(center.fun - lower <= goal), has_waited(state.progress)
     control = after_bound(control, forecast, goal, is_short, is_ready, is_idle)
     reduction = penalty(forecast, state, model.violation) * model.violation - forecast.change
     left = xp.where(forecast.is_newton, forecast.remainder, xp.abs(reduction))
-    is_near = left <= _LAST_GAP * control.target
+    is_near = left <= LAST_GAIN * control.target
     is_near |= is_far_down(center, state.progress)
     if not any(part.grid.has_ridges for part in plan.parts):
         is_near |= state.steps >= SLOW_STEPS

@@ -163,6 +163,10 @@ def _promised_gap(fun: Array, tol: Array) -> Array:
     return (1 - ROUNDING_SHARE) * tol * xp.maximum(1.0, xp.abs(fun))
 
 
+def is_noisy(center: Point, forecast: Forecast, tol: Array) -> Array:
+    return forecast.rounding > ROUNDING_SHARE * _promised_gap(center.fun, tol)
+
+
 def decide(
     center: Point,
     here: Standing,
@@ -177,16 +181,13 @@ def decide(
     is_open = forecast.is_unopposed & (-forecast.change > _STRAIGHT * forecast.curving)
     is_unbounded = center.is_verified & is_far_down(center, progress)
     is_unbounded &= is_open | (depth > _SURELY_UNBOUNDED)
-    is_noisy = forecast.rounding > ROUNDING_SHARE * _promised_gap(center.fun, tol)
-    # Beside a t where g is held at 0, rounding then hides peaks that would cost more than tol.
-    is_optimal &= ~(is_noisy & forecast.is_stuck)
     outcomes = [
         (is_optimal & here.is_strict, Reason.SOLVED),
         (is_optimal, Reason.SOLVED_WITHOUT_INTERIOR),
         (here.is_inconsistent, Reason.INCONSISTENT_EQUALITIES),
         (forecast.is_contradictory & (distance + forecast.is_stuck > tol), Reason.INFEASIBLE),
         (is_unbounded & (distance <= np.sqrt(EPS) * depth), Reason.UNBOUNDED),
-        (is_noisy & (idle > _IDLE_IN_ROUNDING), Reason.ROUNDING),
+        (is_noisy(center, forecast, tol) & (idle > _IDLE_IN_ROUNDING), Reason.ROUNDING),
         (idle > _IDLE_LIMIT + 2 * center.x.size, Reason.NO_PROGRESS),
     ]
     reason = xp.array(int(Reason.RUNNING))

@@ -13,7 +13,6 @@ from .model import Curvature, Model
 from .newton import solve_qp
 from .plan import Plan
 from .pool import BINDING, Duals
-from .rows import Rows
 
 _NEARLY_BINDING = 10.0
 """In violations. An inexact QP cannot tell that a light peak binds, so any this close is held."""
@@ -49,7 +48,8 @@ class Proposal(NamedTuple):
 class Posed(NamedTuple):
     """`qp` has rows of length one, which had these `norms`, and an objective in units of `rate`.
 
-    Its Hessian is only the dense part of the `curvature`.
+    Its Hessian is only the dense part of the `curvature`. `fixed_height` is that of the highest cut
+    that no step changes, in units of what rounding can leave of 0.
     """
 
     qp: QP
@@ -57,6 +57,7 @@ class Posed(NamedTuple):
     norms: Array
     rate: Array
     margins: Array
+    fixed_height: Array
 
     def scaled(self, multipliers: Array | float) -> Array:
         """From the model's rows to the QP's."""
@@ -134,21 +135,17 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
     slacks = -rows.values * inverse
     # With no room for a margin, rounding alone could make the rows contradict each other.
     noise, has_room = NOISE_MARGIN * rows.noise * inverse, control.margin > 0
+    is_fixed = rows.is_constraint & ~plan.bound_rows & (rows.norms == 0)
+    fixed_height = xp.max(xp.where(is_fixed, rows.values / (4 * rows.noise + 1 / HUGE), -np.inf))
     if plan.flat.has_equalities:
-        is_pinched = xp.any(xp.abs(_fixed_heights(plan, rows)) < 1)
+        is_pinched = xp.abs(fixed_height) < 1
         has_room &= ~(is_pinched & (control.target > _PINCH_ERROR * control.scale))
     margins = xp.where(has_room, xp.maximum(control.margin, noise), control.margin - noise)
     margins = xp.where(rows.is_constraint, margins, 0.0)
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
     curvature = pose_curvature(plan, model, curvature, control)
     qp = QP(curvature.dense, linear, rows.directions, limits)
-    return Posed(qp, curvature, norms, model.rate, margins)
-
-
-def _fixed_heights(plan: Plan, rows: Rows) -> Array:
-    """Of the cuts that no step changes, in units of what rounding can leave of 0. Else -inf."""
-    is_fixed = rows.is_constraint & ~plan.bound_rows & (rows.norms == 0)
-    return xp.where(is_fixed, rows.values / (4 * rows.noise + 1 / HUGE), -np.inf)
+    return Posed(qp, curvature, norms, model.rate, margins, fixed_height)
 
 
 def total_force(model: Model, multipliers: Array) -> Array:
@@ -166,7 +163,7 @@ def read(
     is_newton: Array,
 ) -> Proposal:
     """The step in the problem's own terms, and what its multipliers show."""
-    rows, (qp, _, norms, _, margins), size = model.rows, posed, plan.flat.size
+    rows, (qp, _, norms, _, margins, fixed_height), size = model.rows, posed, plan.flat.size
     z, advances = model.scaling.along(found.x[:size]), qp.rows @ found.x
     slacks = qp.limits - advances
     duals = xp.where((qp.limits < HUGE) & (found.multipliers < HUGE), found.multipliers, 0.0)
@@ -178,7 +175,6 @@ def read(
     pushes = xp.where(rows.is_constraint, multipliers, 0.0)
     force, imbalance = total_force(model, multipliers), xp.linalg.norm(rows.combined(pushes))
     is_cut = rows.is_constraint & ~plan.bound_rows
-    stuck = _fixed_heights(plan, rows)
     gave_way = xp.max(xp.where(is_cut & (margins > 0), -slacks / margins, 0.0))
     is_squeezed = (gave_way > 1 / 2) & (gave_way < _CRAMPED_MARGINS) & (force > _OPPOSED_FORCE)
     whole = model.restoration / model.scaling.units + z
@@ -196,8 +192,8 @@ def read(
         is_settled=xp.linalg.norm(turn) <= _SETTLED * xp.maximum(model.rate, control.scale),
         is_cramped=(~is_newton & is_squeezed)
         | ((force > _CRAMPED_FORCE) & (model.violation < MAX_MARGIN)),
-        is_stuck=xp.max(stuck) > -1,
-        is_contradictory=(xp.max(stuck) > 1)
+        is_stuck=fixed_height > -1,
+        is_contradictory=(fixed_height > 1)
         | (xp.vdot(pushes, rows.values - rows.noise) > _FAR * (1 + model.violation) * imbalance),
         is_unopposed=~xp.any(rows.is_constraint & (_FAR * advances > xp.linalg.norm(z))),
     )
