@@ -24,7 +24,7 @@ from ._model.inputs import Floats, PyTree
 from ._model.lifting import lift
 from ._model.problem import Problem
 from ._model.result import Result
-from ._model.status import Reason, Verdict, is_success
+from ._model.status import Reason, Status, Verdict, is_success
 from ._oracle import plan_grid
 from ._run import is_traced, portable, running, staged, xp
 from ._run.jaxprs import is_staging
@@ -106,14 +106,22 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
         )
     with running(settings.compile), _progress.steps(settings.progress):
         result, solution = _run(*known, settings, is_transformed)
-    if not is_transformed:
-        return result
+    if is_transformed:
+        result = _with_derivatives(flat, known[0], result, solution, settings)
+    if may_be_pinched(flat, result, settings):
+        return unpinch(flat, known[1], result, dataclasses.replace(settings, tol=known[2]))
+    return result
+
+
+def _with_derivatives(
+    flat: Flat, known: Flat, result: Result, solution: Solution | None, settings: Settings
+) -> Result:
     from ._derivative import active_set_of, minimizer, minimum
     from ._run import eager
 
     answer = _answer(flat, result, solution, settings.method)
     with running(settings.compile):
-        answer = answer._replace(active=active_set_of(known[0], answer))
+        answer = answer._replace(active=active_set_of(known, answer))
     call = functools.partial(eager.call, compile=settings.compile)
     x, fun = call(minimizer, result.x, flat, answer), call(minimum, result.fun, flat, answer)
     return dataclasses.replace(result, x=x, fun=fun)
@@ -224,6 +232,25 @@ def settle(
 
     options: Any = settings.method
     return after_phase_one(flat, x0, stalled, float(settings.tol), options, again)
+
+
+def may_be_pinched(flat: Flat, result: Result, settings: Settings) -> Any:
+    """For each member of a batch. A pinch may spoil even a success's derivatives."""
+    is_open = flat.has_equalities and not flat.outline.has_pinches_stated
+    is_open = is_open and isinstance(settings.method, Exchange)
+    statuses = [Status.STALLED] + [Status.SOLVED] * is_traced(flat)
+    return is_open and np.isin(np.asarray(result._verdict.reason) // 10, statuses)
+
+
+def unpinch(flat: Flat, x0: Floats, first: Result, settings: Settings) -> Result:
+    """On NumPy, since one use would not pay for compiling."""
+    from ._methods.implied import with_pinches_stated
+
+    def again(stated: Flat, max_steps: int) -> Result:
+        once = dataclasses.replace(settings, max_steps=max_steps, compile=False)
+        return solve_flat(stated, x0, once)
+
+    return with_pinches_stated(flat, first, again)
 
 
 def is_long(flat: Flat, options: Exchange | Local) -> bool:

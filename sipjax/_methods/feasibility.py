@@ -6,7 +6,6 @@ other. The least violation is an ordinary optimum, and its lower bound decides t
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +18,7 @@ from .._model.status import Reason, Verdict
 from .._run import running, xp
 from .._run.translate import as_host
 from .exchange import Exchange, solve_exchange
+from .sequel import followed_by, steps_left
 
 
 def after_phase_one(
@@ -35,12 +35,12 @@ def after_phase_one(
     """
     flat, x0, stalled = jax.tree.map(as_host, (flat, x0, stalled))
     violation = float(stalled.max_violation)
-    if not (violation > tol and _steps_left(stalled)):
+    if not (violation > tol and steps_left(stalled)):
         return stalled
     with running(False):
         given = relax(flat, -violation), xp.append(x0, 0.0), xp.asarray(tol), None
-        least = solve_exchange(*given, options, _steps_left(stalled), keeps_solution=False)[0]
-        result = _followed_by(stalled, _as_violations(least))
+        least = solve_exchange(*given, options, steps_left(stalled), keeps_solution=False)[0]
+        result = followed_by(stalled, _as_violations(least))
         x, left = least.x[:-1], xp.asarray(least.fun + least.max_violation)
         if least.lower_bound > tol:
             return dataclasses.replace(
@@ -53,17 +53,13 @@ def after_phase_one(
                     Reason.INFEASIBLE, *least._verdict[1:], stalled._verdict.point.size
                 ),
             )
-        if not (left < violation and _steps_left(result)):
+        if not (left < violation and steps_left(result)):
             return result
-        again = solve_from(x, _steps_left(result))
-    whole = _followed_by(result, again)
+        again = solve_from(x, steps_left(result))
+    whole = followed_by(result, again)
     if np.isnan(again.fun):  # Phase I does not see the objective, and may leave its domain.
         return whole
     return dataclasses.replace(again, history=whole.history, stats=whole.stats)
-
-
-def _steps_left(result: Result) -> int:
-    return len(result.history._fun) - int(result.stats.steps)
 
 
 def _as_violations(least: Result) -> Result:
@@ -71,14 +67,3 @@ def _as_violations(least: Result) -> Result:
     own = least.history
     history = History(own._length, own._fun * np.nan, own._fun + own._max_violation)
     return dataclasses.replace(least, history=history)
-
-
-def _followed_by(first: Result, second: Result) -> Result:
-    """`first`, with the history and the work of both."""
-    stats = jax.tree.map(lambda a, b: np.asarray(a + b, a.dtype), first.stats, second.stats)
-    histories = first.history, second.history
-    series: list[Any] = []
-    for name in "fun", "max_violation":
-        both = np.concatenate([getattr(history, name) for history in histories])
-        series.append(np.append(both, np.full(len(first.history._fun) - len(both), np.nan)))
-    return dataclasses.replace(first, history=History(stats.steps, *series), stats=stats)

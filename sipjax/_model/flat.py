@@ -108,6 +108,7 @@ class Outline:
     """What is known of a problem before any number is.
 
     `bounded_below` and `bounded_above` list the variables that may have a finite bound.
+    If it `has_pinches_stated`, exact rows do the work of the cuts beside a t where g is held at 0.
     """
 
     layout: Layout
@@ -116,6 +117,7 @@ class Outline:
     bounded_below: tuple[int, ...]
     bounded_above: tuple[int, ...]
     may_fix_variables: bool
+    has_pinches_stated: bool = False
 
 
 @jax.tree_util.register_dataclass

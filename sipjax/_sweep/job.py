@@ -25,7 +25,16 @@ from .._run.jaxprs import Body, fresh_jaxpr, is_literal
 from .._run.namespace import is_on_jax
 from .._run.pieces import is_worth_compiling
 from .._settings import Settings
-from .._solve import is_long, matrices_for, needs_phase_one, settle, solve_flat, solve_member
+from .._solve import (
+    is_long,
+    matrices_for,
+    may_be_pinched,
+    needs_phase_one,
+    settle,
+    solve_flat,
+    solve_member,
+    unpinch,
+)
 
 CHUNK_CAPACITY = 64
 
@@ -130,16 +139,22 @@ def solve_chunk(job: Job, params: PyTree, settings: Settings, device: Any) -> Re
 
 
 def _settled(job: Job, params: PyTree, results: Result, settings: Settings) -> Result:
-    """With phase I for the members that need it, as `solve` has."""
-    stalled = np.flatnonzero(needs_phase_one(results, settings))
+    """With the second tries that `solve` gives to the members that stalled."""
+    outline = jax.tree.unflatten(job.treedef, job.is_fixed)[0]
+    may_go_on = needs_phase_one(results, settings) | may_be_pinched(outline, results, settings)
+    stalled = np.flatnonzero(may_go_on)
     if not stalled.size:
         return results
     members = [jax.tree.map(operator.itemgetter(i), results) for i in range(len(results.fun))]
     for index in stalled:
         with running(False):
             flat, x0 = _member(job, params, index)
-        solve_from = functools.partial(solve_member, flat)
-        members[index] = settle(flat, x0, members[index], settings, solve_from)
+        member = members[index]
+        if needs_phase_one(member, settings):
+            member = settle(flat, x0, member, settings, functools.partial(solve_member, flat))
+        if may_be_pinched(flat, member, settings):
+            member = unpinch(flat, x0, member, settings)
+        members[index] = member
     return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
 
 

@@ -30,6 +30,9 @@ MAX_MARGIN = 1e-6
 NOISE_MARGIN = 2.0
 """Constraints are tightened by at least this many rounding errors."""
 
+ZERO_NOISES = 2 * NOISE_MARGIN
+"""A constraint within this many rounding errors of 0 may be 0."""
+
 NEAR = 10.0
 """In units. A longer step must earn its place: it may be following a level stretch."""
 

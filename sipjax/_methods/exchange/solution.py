@@ -30,7 +30,8 @@ def read_solution(plan: Plan, state: State) -> tuple[Solution, list[Touches]]:
     multipliers = xp.where(binds, proposal.duals.multipliers, 0.0)
     # A cut may be an earlier sight of one of the center's peaks.
     nearest, apart = nearest_peaks(cuts, state.center.cuts)
-    home = xp.where(_is_same_peak(plan, scaling, cuts, apart), nearest, np.arange(count))
+    moves = xp.any(scaling.slopes(state.center.cuts.slope) != 0, axis=1)[nearest]
+    home = xp.where(_is_same_peak(plan, scaling, cuts, apart) & moves, nearest, np.arange(count))
     merged = xp.scatter(count, home, multipliers[:count])
     pieces, touches = [], []
     for part in plan.parts:

@@ -7,7 +7,7 @@ from jax import Array
 
 from ..._qp.interface import HUGE, QP, QPSolution
 from ..._run import xp
-from .control import MAX_FORCE, MAX_MARGIN, NOISE_MARGIN, Control, Forecast, resistance
+from .control import MAX_FORCE, MAX_MARGIN, NOISE_MARGIN, ZERO_NOISES, Control, Forecast, resistance
 from .cuts import EPS
 from .model import Curvature, Model
 from .newton import solve_qp
@@ -136,10 +136,13 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
     # With no room for a margin, rounding alone could make the rows contradict each other.
     noise, has_room = NOISE_MARGIN * rows.noise * inverse, control.margin > 0
     is_fixed = rows.is_constraint & ~plan.bound_rows & (rows.norms == 0)
-    fixed_height = xp.max(xp.where(is_fixed, rows.values / (4 * rows.noise + 1 / HUGE), -np.inf))
+    heights = rows.values / (ZERO_NOISES * rows.noise + 1 / HUGE)
+    fixed_height = xp.max(xp.where(is_fixed, heights, -np.inf))
     if plan.flat.has_equalities:
-        is_pinched = xp.abs(fixed_height) < 1
-        has_room &= ~(is_pinched & (control.target > _PINCH_ERROR * control.scale))
+        is_loose = control.target > _PINCH_ERROR * control.scale
+        has_room &= ~(
+            (xp.abs(fixed_height) < 1) & (is_loose | plan.flat.outline.has_pinches_stated)
+        )
     margins = xp.where(has_room, xp.maximum(control.margin, noise), control.margin - noise)
     margins = xp.where(rows.is_constraint, margins, 0.0)
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
