@@ -63,6 +63,18 @@ def test_a_polynomial_that_touches_zero(seed, roots):
     assert len(result.active) == 1 + len(roots) and len(result.history.fun) == result.stats.steps
 
 
+@pytest.mark.parametrize("seed, roots", [(154, (0.3,)), (158, (0.3,)), (27, (-1.0, 0.45))])
+def test_steps_within_rounding_error_are_no_progress(seed, roots):
+    result = sip.solve(with_roots(seed, roots), ZEROS)
+    assert result.success and result.stats.steps < 100
+
+
+def test_a_solve_that_stalls_returns_no_start_that_is_feasible_by_luck():
+    solve = jax.jit(lambda root: sip.solve(with_roots(0, (root,)), ZEROS).fun)
+    for root in np.linspace(-0.7, 0.7, 8):
+        assert solve(root) == pytest.approx(factored(0, (root,))[0], rel=1e-6)
+
+
 def test_a_pinch_that_binds_has_no_finite_multiplier():
     result = sip.solve(with_roots(0, (0.3,)), ZEROS)
     points, multipliers, _ = result.active[0]

@@ -140,6 +140,12 @@ def price(force: Array) -> Array:
     return xp.clip(force, 1.0, MAX_FORCE)
 
 
+def distances_outside(control: Control, values: Array, noise: Array, norms: Array) -> Array:
+    """In units, from where the steps aim. With no margin they allow rows their rounding error."""
+    allowed = xp.where(control.margin == 0, NOISE_MARGIN * noise, 0.0)
+    return (values - allowed) / norms + control.margin
+
+
 def penalty(forecast: Forecast, state: Any, violation: Array) -> Array:
     """Twice the least that is exact and makes the step a descent (Nocedal and Wright, 18.3)."""
     rise = xp.where(violation > 0, (forecast.change + forecast.curving) / violation, 0.0)

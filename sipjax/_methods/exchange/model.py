@@ -14,7 +14,7 @@ from ..._oracle.curvature import Bends, rises_along
 from ..._oracle.evaluation import hessian, values_at
 from ..._qp.interface import HUGE
 from ..._run import xp
-from .control import Control, price, resistance
+from .control import Control, distances_outside, price, resistance
 from .cuts import ROUNDING
 from .plan import Part, Plan
 from .rows import KeptRows, Rows, make_rows, update_rows
@@ -115,7 +115,8 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         rows, kept = update_rows(plan, kept, center, state.pool, scaling)
     # Bounds count too. What their margins cost would else be charged to a violation of nearly 0.
     counts = rows.is_constraint & (rows.norms > 0)
-    distance = xp.max(xp.where(counts, rows.values / rows.norms + control.margin, 0.0))
+    distances = distances_outside(control, rows.values, rows.noise, rows.norms)
+    distance = xp.max(xp.where(counts, distances, 0.0))
     violation = xp.maximum(distance, 0.0) + xp.linalg.norm(restoration / scaling.units)
     # Before there are multipliers, the peaks that a warm start touches share the weight equally.
     is_touched = (rows.values > -_TOUCHING * rows.norms) & (rows.is_constraint | rows.is_objective)

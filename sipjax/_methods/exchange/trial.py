@@ -18,6 +18,7 @@ from .control import (
     RESCALE_EVERY,
     ROUNDING_SHARE,
     Outcome,
+    distances_outside,
     next_radius,
     penalty,
 )
@@ -190,7 +191,9 @@ def _violation(task: Task, old: State, trial: Point) -> tuple[Array, Array]:
         sizes = xp.max(xp.where(cuts.tag[:, None] == known.tag, sizes, 0.0), axis=1)
         norms = xp.where(sizes > 0, xp.minimum(norms, FORESEEN * sizes), norms)
     counts = task.plan.constraint_slots & (norms > 0)
-    distances = xp.where(counts, cuts.value / norms + old.control.margin, 0.0)
+    distances = xp.where(
+        counts, distances_outside(old.control, cuts.value, trial.noise, norms), 0.0
+    )
     worst = xp.argmax(distances)
     back = cuts.slope[worst] @ (old.center.x - trial.x) / norms[worst]
     return xp.maximum(distances[worst], 0.0), distances[worst] + back
