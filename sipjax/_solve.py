@@ -236,15 +236,18 @@ def settle(
 
 def may_be_pinched(flat: Flat, result: Result, settings: Settings) -> Any:
     """For each member of a batch. A pinch may spoil even a success's derivatives."""
-    is_open = flat.has_equalities and not flat.outline.has_pinches_stated
-    is_open = is_open and isinstance(settings.method, Exchange)
-    statuses = [Status.STALLED] + [Status.SOLVED] * is_traced(flat)
-    return is_open and np.isin(np.asarray(result._verdict.reason) // 10, statuses)
+    if not isinstance(settings.method, Exchange) or flat.outline.has_pinches_stated:
+        return False
+    reason = np.asarray(result._verdict.reason)
+    is_suspect = (reason // 10 == Status.STALLED) | (reason == Reason.SOLVED_WITHOUT_MULTIPLIERS)
+    if flat.has_equalities and is_traced(flat):
+        return is_suspect | (reason // 10 == Status.SOLVED)
+    return is_suspect
 
 
 def unpinch(flat: Flat, x0: Floats, first: Result, settings: Settings) -> Result:
     """On NumPy, since one use would not pay for compiling."""
-    from ._methods.implied import with_pinches_stated
+    from ._methods.pinches import with_pinches_stated
 
     def again(stated: Flat, max_steps: int) -> Result:
         once = dataclasses.replace(settings, max_steps=max_steps, compile=False)

@@ -62,3 +62,22 @@ def test_a_pinched_constraint_is_solved_to_a_loose_tolerance(size):
     result, least = sip.solve(problem, np.zeros(size), tol=1e-6), 1 / size / rates.var()
     assert result.success and result.lower_bound <= least
     assert result.fun == pytest.approx(least, abs=1e-6)
+
+
+@pytest.mark.parametrize("size", [5, 7, 9])
+def test_an_equality_whose_zeros_are_rounding_errors(size):
+    def series(x, t):
+        return x @ jnp.cos(np.arange(size) * t)
+
+    def solve(middle):
+        ends = [sip.Equality(lambda x, t=t: series(x, t)) for t in (0, np.pi)]
+        above = sip.ForAll(sip.Interval(1, 2), lambda x, t: -1 - series(x, t))
+        return sip.solve(sip.Problem(objective, [above, middle, *ends]), np.zeros(size))
+
+    def objective(x):
+        return jnp.sum((x - np.cos(np.arange(size) ** 2)) ** 2)
+
+    row = np.sin(np.arange(size) * np.pi / 2)
+    rough = solve(sip.Equality(lambda x: x @ row - np.sin(np.pi)))
+    exact = solve(sip.Equality(lambda x: x @ np.round(row)))
+    assert rough.success and rough.fun == pytest.approx(float(exact.fun), rel=2e-8)

@@ -7,7 +7,7 @@ import pytest
 from numpy.polynomial import chebyshev
 
 import sipjax as sip
-from sipjax._methods.pinches import find_pinches
+from sipjax._methods.pinches.finding import find_pinches
 from sipjax._model.flat import flatten
 from sipjax._run import running
 

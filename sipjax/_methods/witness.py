@@ -22,7 +22,11 @@ Seeds = tuple[Peaks | None, ...]
 """For each family, the points that every search climbs from beside its grid."""
 
 _MAX_ROUNDS = 50
-_WITHOUT_INTERIOR = Reason.SOLVED_WITHOUT_INTERIOR, Reason.LOCALLY_SOLVED_WITHOUT_INTERIOR
+_WITHOUT_INTERIOR = (
+    Reason.SOLVED_WITHOUT_INTERIOR,
+    Reason.SOLVED_WITHOUT_MULTIPLIERS,
+    Reason.LOCALLY_SOLVED_WITHOUT_INTERIOR,
+)
 
 
 def solve_until_proved(

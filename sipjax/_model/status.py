@@ -45,6 +45,7 @@ class Reason(enum.IntEnum):
     RUNNING = -1
     SOLVED = 0
     SOLVED_WITHOUT_INTERIOR = 1
+    SOLVED_WITHOUT_MULTIPLIERS = 2
     INFEASIBLE = 10
     INCONSISTENT_EQUALITIES = 11
     EMPTY_BOUNDS = 12
@@ -85,6 +86,10 @@ _MESSAGES = {
     Reason.SOLVED: "Solved: the point is feasible and within tol of the lower bound.",
     Reason.SOLVED_WITHOUT_INTERIOR: (
         "Solved. No strictly feasible point was found, so {who} may be violated by up to tol{at}."
+    ),
+    Reason.SOLVED_WITHOUT_MULTIPLIERS: (
+        "Solved. No strictly feasible point was found, so {who} may be violated by up to tol{at}. "
+        "The multipliers are huge, so that may put fun more than tol below the optimum."
     ),
     Reason.INFEASIBLE: (
         "The constraints contradict each other. At the returned x, {who} is the most violated{at}. "

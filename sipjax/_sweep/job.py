@@ -140,8 +140,8 @@ def solve_chunk(job: Job, params: PyTree, settings: Settings, device: Any) -> Re
 
 def _settled(job: Job, params: PyTree, results: Result, settings: Settings) -> Result:
     """With the second tries that `solve` gives to the members that stalled."""
-    outline = jax.tree.unflatten(job.treedef, job.is_fixed)[0]
-    may_go_on = needs_phase_one(results, settings) | may_be_pinched(outline, results, settings)
+    any_flat = jax.tree.unflatten(job.treedef, job.is_fixed)[0]
+    may_go_on = needs_phase_one(results, settings) | may_be_pinched(any_flat, results, settings)
     stalled = np.flatnonzero(may_go_on)
     if not stalled.size:
         return results

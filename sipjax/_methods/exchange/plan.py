@@ -79,7 +79,7 @@ class Part:
         return is_affine(self.family.function(0)) or self.sides > 1
 
 
-def _sides(family: Family) -> int:
+def count_sides(family: Family) -> int:
     """One `abs` of many entries is no single kink if they are summed: k of them make 2^k sides."""
     written = unlifted(family.function(0))
     kink = None if written is None else kinks_of(written).only
@@ -121,7 +121,7 @@ class Plan:
         ends = [0, *itertools.accumulate(grid.keep for grid in grids)]
         parts, tag = [], 0
         for family, grid, start in zip(families, grids, ends, strict=False):
-            part = Part(family, grid, tag, slice(start, start + grid.keep), _sides(family), 0)
+            part = Part(family, grid, tag, slice(start, start + grid.keep), count_sides(family), 0)
             points = _start_points(part, flat.size, grid.keep / ends[-1])
             parts.append(dataclasses.replace(part, start_points=points))
             tag += part.functions

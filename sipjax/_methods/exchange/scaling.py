@@ -164,7 +164,8 @@ def _within_equalities(sizes: Array, residual: Array, x: Array, units: Array) ->
     `sizes` are those of the equalities' entries. A row with no terms yet says nothing of a unit.
     """
     terms = xp.abs(residual) + sizes @ xp.abs(x)
-    least = xp.min(xp.where(sizes > 0, sizes * units, np.inf), axis=1)
+    is_entry = sizes > CANCELLATION * xp.max(sizes, axis=1, keepdims=True)  # As cos(pi / 2) is not.
+    least = xp.min(xp.where(is_entry, sizes * units, np.inf), axis=1)
     most = xp.where(terms > 0, _MOST_TERMS * xp.maximum(terms, least), np.inf)
     return xp.minimum(units, xp.min(most[:, None] / sizes, axis=0))
 

@@ -143,10 +143,9 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     reason = decide(center, here, forecast, progress, is_optimal, model.violation, task.tol)
     is_final = (reason // 10 == Status.SOLVED) | (reason == Reason.UNBOUNDED)
     best = Best.of(center, here)
-    if plan.flat.has_equalities:
-        # With no room, rounding decides which points count as feasible. It may be the start alone.
-        is_met = (control.margin == 0) & (best.error <= ZERO_NOISES * best.noise)
-        best = best._replace(error=xp.where(is_met, 0.0, best.error))
+    # With no room, rounding decides which points are feasible. It may be the start alone.
+    is_met = (control.margin == 0) & (best.error <= ZERO_NOISES * best.noise)
+    best = best._replace(error=xp.where(is_met, 0.0, best.error))
     known = xp.update_if(
         state.steps >= SLOW_STEPS,
         lambda: reviewed(plan, state.best, join(center.cuts, state.pool), state.scaling),

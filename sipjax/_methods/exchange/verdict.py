@@ -16,6 +16,9 @@ from .cuts import CANCELLATION, Site, join
 from .plan import Part, Plan
 from .state import State, Task
 
+_PINCH_FORCE = 1e3
+"""Beside a pinch, the force grows as the inverse of the distance from it."""
+
 
 def reach_verdict(task: Task, state: State, refused: Array) -> tuple[Verdict, Array]:
     """The verdict, and whether the lower bound stands."""
@@ -25,6 +28,9 @@ def reach_verdict(task: Task, state: State, refused: Array) -> tuple[Verdict, Ar
             found, cause, where = _find_nonconvexity(task, part, state)
             reason = xp.where(found & state.started, cause, reason)
             site = xp.select(found & state.started, where, site)
+    is_pinched = state.proposal.forecast.force > _PINCH_FORCE
+    is_pinched &= reason == Reason.SOLVED_WITHOUT_INTERIOR
+    reason = xp.where(is_pinched, Reason.SOLVED_WITHOUT_MULTIPLIERS, reason)
     is_credible = (state.best.error == 0) & (state.progress.lower <= state.best.fun)
     lacking = xp.where(state.best.error == 0, Reason.NO_BOUND, Reason.NO_FEASIBLE_POINT)
     has_both = is_credible & (state.progress.lower > -np.inf)

@@ -8,19 +8,19 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from .._model.contacts import Contacts, Touches
-from .._model.flat import NO_INDEX, Family, Flat
-from .._model.inputs import Floats
-from .._model.layout import Layout
-from .._model.program import Traced
-from .._model.result import Result
-from .._model.status import Reason, Verdict
-from .._model.tracing import Request, trace_all
-from .._run import eager, is_traced, running
-from .._run.pieces import to_device
-from .._run.translate import as_host
-from .pinches import Pinch, find_pinches, implied_rows
-from .sequel import followed_by, steps_left
+from ..._model.contacts import Contacts, Touches
+from ..._model.flat import NO_INDEX, Family, Flat
+from ..._model.inputs import Floats
+from ..._model.layout import Layout
+from ..._model.program import Traced
+from ..._model.result import Result
+from ..._model.status import Reason, Verdict
+from ..._model.tracing import Request, trace_all
+from ..._run import eager, is_traced, running
+from ..._run.pieces import to_device
+from ..._run.translate import as_host
+from ..sequel import followed_by, steps_left
+from .finding import Pinch, find_pinches, implied_rows
 
 
 def with_pinches_stated(
@@ -35,9 +35,9 @@ def with_pinches_stated(
     with running(False):
         if not (steps_left(first) and (pinches := find_pinches(known, x))):
             return earlier
-        rows, place = implied_rows(known, pinches), pinches[0].place
-        owner, width = flat.families[place.family].owners[place.member], first._verdict.point.size
-        verdict = Verdict.of(Reason.SOLVED_WITHOUT_INTERIOR, owner, place.t, width)
+        rows, (curve, t, *_) = implied_rows(known, pinches), pinches[0].place
+        owner, width = flat.families[curve.family].owners[curve.member], first._verdict.point.size
+        verdict = Verdict.of(Reason.SOLVED_WITHOUT_INTERIOR, owner, t, width)
     if is_traced(flat):
         rows = eager.call(lambda _, flat: implied_rows(flat, pinches), rows, flat, compile=False)
     again = solve(_restated(flat, x, *rows), steps_left(first))
@@ -95,10 +95,11 @@ def _contacts(first: Result, again: Result, pinches: Sequence[Pinch]) -> Contact
     found: Any = jax.tree.map(np.asarray, again._contacts)
     groups = found.groups[: len(like.groups)]
     pushes = iter(again.active[len(first._labels)].multipliers)
-    binding = [p.place for p in pinches if (p.order and next(pushes) > 0) or p.zeros]
+    binding = [p.place for p in pinches if (p.order and next(pushes) > 0) or any(p.zeros)]
+    sites = sorted({(*place.curve[:3], float(place.t)) for place in binding})
 
     def touches(index: int) -> Touches:
-        added = [(p.member, p.component, p.t, np.inf) for p in binding if p.family == index]
+        added = [(*site, np.inf) for family, *site in sites if family == index]
         return _fitted(groups[index].touches, added, len(like.groups[index].touches.multipliers))
 
     return dataclasses.replace(
