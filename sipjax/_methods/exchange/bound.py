@@ -23,7 +23,7 @@ from .plan import Plan
 from .point import Point
 from .pool import Duals, gather
 from .rows import Rows, make_rows
-from .scaling import gradient
+from .scaling import equality_rows, gradient
 
 REACH = 100.0
 """A slope that is left is charged over this many times the size of each variable."""
@@ -44,6 +44,13 @@ _UNOPPOSED = 0.01
 
 _MOST_BLUR = 1e-6
 """Beside a kink the Hessian is huge. It may excuse no more than this share of the objective."""
+
+
+class _Unmixed(NamedTuple):
+    """The size of each variable's own terms in the Lagrangian's slope, and of the equalities'."""
+
+    terms: Array
+    of_equalities: Array
 
 
 class _Round(NamedTuple):
@@ -111,6 +118,8 @@ def _from_multipliers(
     blur = xp.minimum(ROUNDING * xp.abs(model.in_x) @ place, most_blur)
 
     top, bend = center.fun - ROUNDING * xp.abs(center.fun), xp.diag(model.in_x)
+    if flat.equalities:
+        bend = xp.where(model.stiffness > 0, xp.minimum(bend, model.stiffness), bend)
     newest = jax.tree.map(lambda field: field[plan.new_cuts - 1], every)
     of_objective = model.slope if plan.objective_tag is None else newest.norms * newest.directions
     # Where the equalities fix a variable, their projection leaves it a slope of rounding alone.
@@ -122,13 +131,14 @@ def _from_multipliers(
         tags = xp.concatenate([center.cuts.tag, pool.tag])
         least = _UNOPPOSED * _usual_terms(plan, tags, every, multipliers)
 
-    def bound_from(value: Array, slope: Array, terms: Array, whole: Array | None) -> Array:
-        """The least of a plane near x. `terms` is the size of what cancels in its slope.
-
-        They were rounded while they were `whole`, before the equalities took their share.
-        """
-        noise = _SUM_ROUNDING * (terms if whole is None else terms + whole) + blur
+    def bound_from(value: Array, slope: Array, terms: Array, own: _Unmixed | None) -> Array:
+        """The least of a plane near x. `terms` is the size of what cancels in its slope."""
+        noise = _SUM_ROUNDING * (terms if own is None else terms + own.terms) + blur
         noise = noise if scaling.tangent is None else xp.abs(scaling.tangent) @ noise
+        if own is not None:
+            # A variable whose unit is too short must not hide behind the others that it is tied to.
+            mine = xp.where(own.terms > 0, own.terms + own.of_equalities, np.inf)
+            noise, terms = xp.minimum(noise, _MOST_BLUR * mine), xp.minimum(terms, mine)
         room = xp.where(slope > 0, below, above)
         left = xp.maximum(xp.abs(slope) - noise, 0.0)
         # A slope that does not cancel runs on until curvature ends it, however small its unit is.
@@ -154,10 +164,21 @@ def _from_multipliers(
     ]
     if flat.equalities:
         affine = gradient(flat, center.x) if plan.objective_tag is None else model.slope
-        unprojected = join(center.cuts, pool).slope, affine
+        staying = xp.concatenate(
+            [plan.bound_slopes, join(center.cuts, pool).slope, plan.bound_slopes]
+        )
+        sizes = xp.abs(equality_rows(flat)) * scaling.units
 
-    def evaluate(weights: Array, leeway: Array, shift: Shift, moved: Rows, old: Array) -> _Round:
-        both = moved, every
+    def unmixed(weights: Array, moved: Cuts) -> _Unmixed:
+        slopes = xp.concatenate([moved.slope, staying])
+        pull = (weights @ slopes + affine) * scaling.units
+        terms = lagrangian_terms(weights, slopes, affine) * scaling.units
+        return _Unmixed(terms, xp.abs(pull @ scaling.restore) @ sizes)
+
+    def evaluate(
+        weights: Array, leeway: Array, shift: Shift, moved: tuple[Cuts, Rows], old: Array
+    ) -> _Round:
+        both = moved[1], every
         is_row = xp.concatenate([rows.is_constraint | rows.is_objective for rows in both])
         weights = xp.where(is_row, xp.maximum(weights, 0.0), 0.0)
         # The weights on the objective must sum to one, or they would bound a multiple of it.
@@ -168,13 +189,9 @@ def _from_multipliers(
         for rows, own in zip(both, xp.split(weights, [len(chosen)]), strict=True):
             slope = slope + rows.combined(own)
             terms = terms + (own * rows.norms) @ xp.abs(rows.directions)
-        whole = None
-        if flat.equalities:
-            on_cuts = xp.scatter(count, heavy, weights[: len(heavy)])
-            on_cuts = on_cuts + weights[len(chosen) :][:count]
-            whole = lagrangian_terms(on_cuts, *unprojected) * scaling.units / total
-        best = xp.fmax(old, bound_from(value / total, slope / total, terms / total, whole))
-        return _Round(weights, leeway, shift, moved, slope, best, xp.int32(0), xp.array(True))
+        alone = unmixed(weights / total, moved[0]) if flat.equalities else None
+        best = xp.fmax(old, bound_from(value / total, slope / total, terms / total, alone))
+        return _Round(weights, leeway, shift, moved[1], slope, best, xp.int32(0), xp.array(True))
 
     def correct(old: _Round) -> _Round:
         """Each unknown is a change of a weight, or a slide in t measured in spans."""
@@ -205,7 +222,7 @@ def _from_multipliers(
         moved = moved_cuts(plan, cuts, old.weights[: len(cuts)], bends, shift, model)
         rows = make_rows(plan, [moved], x, center.fun, scaling)
         weights = old.weights + units * changes
-        new = evaluate(weights, old.leeway * (weights >= 0), shift, rows, old.best)
+        new = evaluate(weights, old.leeway * (weights >= 0), shift, (moved, rows), old.best)
         left, before = (xp.linalg.norm(each.residual) for each in (new, old))
         is_excused = xp.any(weights < 0) & (old.drops < _MOST_DROPS)
         is_closing = is_excused | (left < _PROGRESS * before)
@@ -221,5 +238,5 @@ def _from_multipliers(
     return xp.while_loop(
         lambda last: (last.best < center.fun - gap) & last.is_closing,
         correct,
-        evaluate(weights, leeway, still, first, xp.array(-np.inf)),
+        evaluate(weights, leeway, still, (cuts, first), xp.array(-np.inf)),
     ).best

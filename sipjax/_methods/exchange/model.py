@@ -77,6 +77,7 @@ class Model(NamedTuple):
     about how much the objective changes over one unit.
     `violation` is the center's distance, in units, from its farthest row and from the equalities.
     `is_touched` marks the peaks and bounds that a warm start lies on, and `bends` are the center's.
+    With equalities, `stiffness` is the Hessian's diagonal before they mix the variables.
     """
 
     rows: Rows
@@ -90,6 +91,7 @@ class Model(NamedTuple):
     scaling: Scaling
     is_touched: Any = False
     bends: Sequence[Bends] = ()
+    stiffness: Any = 0.0
 
     def rise(self, z: Array, weights: Array) -> Array:
         """In units: the most that a peak with weight rises above its cut by moving."""
@@ -125,7 +127,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
     touches = (counts & is_touched)[: plan.new_cuts]
     shared = state.rate / rows.norms[: plan.new_cuts] / xp.sum(touches)
     weights = xp.where(touches, shared, state.weights)
-    in_x = xp.zeros((size, size))
+    in_x, stiffness = xp.zeros((size, size)), xp.zeros(())
     # While Newton's method makes progress, the weights are right, and more would slow it.
     is_adrift = ~state.proposal.forecast.is_newton | (state.progress.idle_steps > 0)
     if plan.is_curved:
@@ -136,6 +138,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         whole = lagrangian_hessian(plan, center.x, peaks, xp.maximum(weights, least), control)
         in_x = convex_part(whole, scaling)
         if plan.flat.equalities:
+            stiffness = xp.diag(whole) * scaling.units**2
             # Of the steps onto the equalities, the least curved adds no term to the QP's slope.
             matrix = _raised(xp.plus_diagonal(in_x, resistance(control, violation)))
             z = -scaling.along(xp.solve(matrix, scaling.slopes(whole @ restoration)))
@@ -161,6 +164,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         scaling=scaling,
         is_touched=is_touched,
         bends=center.bends,
+        stiffness=stiffness,
     )
     return model, kept
 

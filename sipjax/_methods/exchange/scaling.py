@@ -161,13 +161,13 @@ def make_scaling(
 def _within_equalities(sizes: Array, residual: Array, x: Array, units: Array) -> Array:
     """A variable that the constraints hardly see has a huge unit, and would hide the others.
 
-    `sizes` are those of the equalities' entries. A row with no terms yet says nothing of a unit.
+    `sizes` are those of the equalities' entries. A row with no terms yet says nothing of a unit,
+    and its least entry may be rounding error. So no unit falls below that of an unseen variable.
     """
     terms = xp.abs(residual) + sizes @ xp.abs(x)
-    is_entry = sizes > CANCELLATION * xp.max(sizes, axis=1, keepdims=True)  # As cos(pi / 2) is not.
-    least = xp.min(xp.where(is_entry, sizes * units, np.inf), axis=1)
+    least = xp.min(xp.where(sizes > 0, sizes * units, np.inf), axis=1)
     most = xp.where(terms > 0, _MOST_TERMS * xp.maximum(terms, least), np.inf)
-    return xp.minimum(units, xp.min(most[:, None] / sizes, axis=0))
+    return xp.minimum(units, xp.maximum(xp.min(most[:, None] / sizes, axis=0), 1 + xp.abs(x)))
 
 
 def _within_curvature(plan: Plan, x: Array, cuts: Cuts, units: Array) -> Array:

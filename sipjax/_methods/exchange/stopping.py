@@ -8,7 +8,7 @@ from jax import Array
 from ..._model.status import Reason
 from ..._run import xp
 from .control import MAX_FORCE, ROUNDING_SHARE, Control, Forecast
-from .cuts import EMPTY, EPS, ROUNDING, Cuts, Site
+from .cuts import CANCELLATION, EMPTY, EPS, ROUNDING, Cuts, Site
 from .plan import Plan
 from .point import Point
 from .scaling import Scaling, equality_rows
@@ -92,6 +92,10 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
         terms = rows @ (xp.abs(x) + xp.abs(restored))
         allowed = tol * xp.minimum(1.0, rows @ scaling.units)
         is_on = xp.all(residual <= x.size * ROUNDING * terms + ROUNDING_SHARE * allowed)
+        # The way back is rounded in units, which may dwarf a row's terms.
+        allowed += (
+            CANCELLATION * (rows @ scaling.units) * xp.linalg.norm((restored - x) / scaling.units)
+        )
         is_inconsistent = xp.any(xp.abs(flat.residual(restored)) > np.sqrt(EPS) * terms + allowed)
         error = error + xp.where(is_on, 0.0, xp.max(residual))
     site = Site(cuts.tag[top], cuts.point[top])
