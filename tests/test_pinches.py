@@ -140,6 +140,38 @@ def test_a_weight_that_vanishes_changes_no_derivative(weight, line, seed):
     assert pull == pytest.approx(2 * (np.array(result.x) - target(seed)), abs=0.05)
 
 
+@pytest.mark.parametrize("is_split", [False, True])
+@pytest.mark.parametrize("rate", [2.0, 3.5, 5.0])
+def test_a_relative_error_where_the_target_is_zero(rate, is_split):
+    def shape(t):
+        return jnp.exp(jnp.sin(rate * t))
+
+    def side(sign):
+        return lambda x, t: sign(x[1:] @ basis(t) - (1 + t) * shape(t)) - x[0] * (1 + t) * shape(t)
+
+    def divided(x, t):
+        return jnp.abs(x[1:] @ basis(t, SIZE - 1) / shape(t) - 1) - x[0]
+
+    def solve(functions, size, **options):
+        constraints = [sip.ForAll(BOTH_WAYS, g) for g in functions]
+        return sip.solve(sip.Problem(lambda x: x[0], constraints), np.zeros(size), **options)
+
+    signs = [jnp.positive, jnp.negative] if is_split else [jnp.abs]
+    result, plain = solve(map(side, signs), SIZE + 1), solve([divided], SIZE, tol=1e-11)
+    assert result.success and result.lower_bound <= plain.fun
+    assert result.fun == pytest.approx(float(plain.fun), abs=1e-8)
+
+
+def test_a_bound_and_an_end_that_oppose_each_other():
+    def g(x, t):
+        return x @ (t - 1) ** ORDERS - 1
+
+    constraints, x = [sip.ForAll(sip.Interval(1, 2), g)], np.eye(SIZE)[0]
+    assert pinches_of(constraints, x, bounds=(np.where(x, 1, -np.inf), None)) == [(1, (0,), 1)]
+    assert not pinches_of(constraints, x, bounds=(np.where(x, 1 - 1e-12, -np.inf), None))
+    assert not pinches_of(constraints, x, bounds=(None, np.where(x, 1, np.inf)))
+
+
 def gain(x, t):
     return x @ jnp.cos(ORDERS * t)
 

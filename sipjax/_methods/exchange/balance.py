@@ -26,6 +26,10 @@ _UNEVEN = np.array([1e6, 1e16])
 """A root mean square may mislead if rows of one function differ by more, in the units that it gives
 or in the user's. Short of that, logarithms are the worse guide, as they follow vanishing tails."""
 
+_TRACE = 1e-10
+"""So small a share of a function's slope may be the rounding error of a zero, or a far tail. It
+counts as 0 if it would make the other rows as uneven. Else the variable came in such units."""
+
 
 class Balance(NamedTuple):
     """`relative` units are 0 for a variable with no slope.
@@ -35,8 +39,8 @@ class Balance(NamedTuple):
     """
 
     relative: Array
-    is_defined: Array | bool = False
-    least: Array | float = 0.0
+    is_defined: Array
+    least: Array
 
 
 class Forces(NamedTuple):
@@ -53,10 +57,47 @@ class Forces(NamedTuple):
 def relative_units(plan: Plan, squares: Array, cuts: Cuts, forces: Forces) -> Balance:
     firsts = np.array([part.first_tag for part in plan.parts])
     is_own = xp.sum(cuts.tag[:, None] >= firsts, axis=1)[:, None] == 1 + np.arange(len(firsts))
-    columns = _equilibrate(plan, squares, is_own)
-    if not plan.may_define_variables:
-        return Balance(xp.sqrt(columns))
-    return _define(plan, squares, is_own, cuts, forces, columns)
+
+    def of(squares: Array) -> Balance:
+        columns = _equilibrate(plan, squares, is_own)
+        if not plan.may_define_variables:
+            return Balance(xp.sqrt(columns), xp.zeros(len(columns), bool), xp.zeros(len(columns)))
+        return _define(plan, squares, is_own, cuts, forces, columns)
+
+    if len(plan.parts) == 1 and not (plan.flat.equalities or len(plan.bound_slopes)):
+        return of(
+            squares
+        )  # However faintly the one function sees a variable, nothing else holds it.
+    clear = _without_traces(squares, is_own)
+
+    def attempt(last: tuple[Array, Balance]) -> tuple[Array, Balance]:
+        turn, old = last
+        new = of(xp.where(turn == 0, squares, clear))
+        is_taken = xp.update_if(turn > 0, lambda: _is_far_more_even(clear, new, old), turn == 0)
+        return turn + 1, xp.select(is_taken, new, old)
+
+    turns, zeros = 1 + xp.any(clear < squares), xp.zeros(squares.shape[1])
+    first = xp.int32(0), Balance(zeros, zeros > 0, zeros)
+    return xp.while_loop(lambda last: last[0] < turns, attempt, first)[1]
+
+
+def _without_traces(squares: Array, is_own: Array) -> Array:
+    """Less each entry whose whole function sees its variable far less than other rows do."""
+    shares, own = squares * _ratios(1.0, xp.sum(squares, axis=1))[:, None], is_own.astype(float)
+    in_function = xp.concatenate([own @ (own.T @ shares[: len(own)]), shares[len(own) :]])
+    return xp.where(in_function < _TRACE**2 * xp.sum(shares, axis=0), 0.0, squares)
+
+
+def _is_far_more_even(squares: Array, new: Balance, old: Balance) -> Array:
+    values = _unevenness(squares, xp.stack([new.relative, old.relative], axis=1) ** 2)
+    return values[0] - np.log(_TRACE) < values[1]
+
+
+def _unevenness(squares: Array, choices: Array) -> Array:
+    """What Sinkhorn's iteration minimizes: the log of mean square over geometric mean."""
+    is_entry = _ones(squares > 0)
+    logs = [xp.log(xp.where(v > 0, v, 1.0)) for v in (squares @ choices, choices)]
+    return xp.sum(is_entry, axis=1) @ logs[0] - xp.sum(is_entry, axis=0) @ logs[1]
 
 
 def _varies(plan: Plan) -> np.ndarray:
@@ -81,11 +122,6 @@ def _equilibrate(plan: Plan, squares: Array, is_own: Array) -> Array:
         sums = _ratios(in_row, squares @ columns) @ squares
         return _ratios(in_column, xp.where(sums > 0, sums, as_given))
 
-    def unevenness(choices: Array) -> Array:
-        """What Sinkhorn's iteration minimizes: the log of mean square over geometric mean."""
-        logs = [xp.log(xp.where(v > 0, v, 1.0)) for v in (squares @ choices, choices)]
-        return in_row @ logs[0] - in_column @ logs[1]
-
     # That iteration is slow from a bad start. Root mean squares over t settle raw powers at once.
     as_given, varies = _ratios(in_row, xp.sum(squares, axis=1)) @ squares, _varies(plan)
     in_t = (is_own & varies).astype(float)
@@ -100,7 +136,7 @@ def _equilibrate(plan: Plan, squares: Array, is_own: Array) -> Array:
 
     def from_logarithms() -> Array:
         other = _passes(balance, _geometric_scales(squares), passes)
-        new, old = unevenness(xp.stack([other, columns], axis=1))
+        new, old = _unevenness(squares, xp.stack([other, columns], axis=1))
         return xp.where(new < old, other, columns)
 
     lengths = squares[:count] @ xp.stack([start, xp.ones(len(start))], axis=1)

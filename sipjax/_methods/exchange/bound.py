@@ -13,20 +13,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._qp.interface import HUGE
 from ..._run import xp
 from .control import Control
 from .correction import Shift, least_correction, leeway_of, moved_cuts, nearest_bends, peaks_among
-from .cuts import EPS, ROUNDING, Cuts, function_totals, join, lagrangian_terms
+from .cuts import ROUNDING, Cuts, join
+from .leftover import SUM_ROUNDING, make_tariff
 from .model import Model
 from .plan import Plan
 from .point import Point
 from .pool import Duals, gather
 from .rows import Rows, make_rows
-from .scaling import equality_rows, gradient
-
-REACH = 100.0
-"""A slope that is left is charged over this many times the size of each variable."""
 
 _PROGRESS, _MOST_DROPS = 0.5, 20
 """The corrections go on while each leaves less than this share of the slope. One that drops a
@@ -35,22 +31,6 @@ so many times."""
 
 _SPARE_CUTS = 12
 """Corrected beside the n that can hold a solution, since near copies share their weight."""
-
-_SUM_ROUNDING = 4 * ROUNDING
-"""A slope that is this share of the terms that cancel in it counts as none."""
-
-_UNOPPOSED = 0.01
-"""A slope that keeps this share of its terms is no residue of their cancelling, in any unit."""
-
-_MOST_BLUR = 1e-6
-"""Beside a kink the Hessian is huge. It may excuse no more than this share of the objective."""
-
-
-class _Unmixed(NamedTuple):
-    """The size of each variable's own terms in the Lagrangian's slope, and of the equalities'."""
-
-    terms: Array
-    of_equalities: Array
 
 
 class _Round(NamedTuple):
@@ -92,13 +72,6 @@ def lower_bound(
     return last[0]
 
 
-def _usual_terms(plan: Plan, tags: Array, rows: Rows, multipliers: Array) -> Array:
-    """The size of the slope's terms, if each function's force were spread over all of its cuts."""
-    forces = (multipliers * rows.norms)[: len(tags)]
-    totals, counts = (function_totals(plan, tags, v, tags) for v in (forces, xp.ones(len(tags))))
-    return (totals / counts) @ xp.abs(rows.directions[: len(tags)])
-
-
 def _from_multipliers(
     plan: Plan,
     center: Point,
@@ -109,45 +82,9 @@ def _from_multipliers(
     gap: Array,
     control: Control,
 ) -> Array:
-    flat, every, scaling = plan.flat, model.rows, model.scaling
-    x = center.x + model.restoration
-    place = xp.abs(x) / scaling.units
-    reach = REACH * (place + xp.maximum(xp.max(place), 1.0))
-    below, above = (x - flat.lower) / scaling.units, (flat.upper - x) / scaling.units
-    most_blur = _MOST_BLUR * xp.maximum(xp.minimum(model.rate, 1.0), xp.abs(center.fun)) / place
-    blur = xp.minimum(ROUNDING * xp.abs(model.in_x) @ place, most_blur)
-
-    top, bend = center.fun - ROUNDING * xp.abs(center.fun), xp.diag(model.in_x)
-    if flat.equalities:
-        bend = xp.where(model.stiffness > 0, xp.minimum(bend, model.stiffness), bend)
-    newest = jax.tree.map(lambda field: field[plan.new_cuts - 1], every)
-    of_objective = model.slope if plan.objective_tag is None else newest.norms * newest.directions
-    # Where the equalities fix a variable, their projection leaves it a slope of rounding alone.
-    is_free = True if scaling.tangent is None else xp.diag(scaling.tangent) > EPS**0.5
-    # A unit may be too short for a function that did not set it. A slope that is small at one t
-    # alone, as beside a kink, is no sign of that.
-    least: Array | float = np.inf
-    if plan.functions > 1 or plan.may_define_variables:
-        tags = xp.concatenate([center.cuts.tag, pool.tag])
-        least = _UNOPPOSED * _usual_terms(plan, tags, every, multipliers)
-
-    def bound_from(value: Array, slope: Array, terms: Array, own: _Unmixed | None) -> Array:
-        """The least of a plane near x. `terms` is the size of what cancels in its slope."""
-        noise = _SUM_ROUNDING * (terms if own is None else terms + own.terms) + blur
-        noise = noise if scaling.tangent is None else xp.abs(scaling.tangent) @ noise
-        if own is not None:
-            # A variable whose unit is too short must not hide behind the others that it is tied to.
-            mine = xp.where(own.terms > 0, own.terms + own.of_equalities, np.inf)
-            noise, terms = xp.minimum(noise, _MOST_BLUR * mine), xp.minimum(terms, mine)
-        room = xp.where(slope > 0, below, above)
-        left = xp.maximum(xp.abs(slope) - noise, 0.0)
-        # A slope that does not cancel runs on until curvature ends it, however small its unit is.
-        straight = xp.where((of_objective != 0) | (left > least), np.inf, 0.0)
-        run = xp.where(bend > 1 / HUGE, 2 * left / bend, straight)
-        way = xp.where(is_free & (left > _UNOPPOSED * terms), xp.maximum(run, reach), reach)
-        charges = xp.where(left == 0, 0.0, left * xp.minimum(room, way))
-        far = xp.sum(xp.where(room > way, charges, 0.0))
-        return xp.where(far <= 2 * control.target, top + value - xp.sum(charges), -np.inf)
+    every, scaling, x = model.rows, model.scaling, center.x + model.restoration
+    tariff = make_tariff(plan, center, pool, model, multipliers)
+    top = center.fun - ROUNDING * xp.abs(center.fun)
 
     # The peaks, the heaviest older cuts and the bounds come first, in a copy that can move.
     count = plan.new_cuts + plan.old_cuts
@@ -162,18 +99,6 @@ def _from_multipliers(
         nearest_bends(cuts, multipliers[heavy], center.cuts[part.slots], own, control)
         for part, own in zip(plan.parts, center.bends, strict=True)
     ]
-    if flat.equalities:
-        affine = gradient(flat, center.x) if plan.objective_tag is None else model.slope
-        staying = xp.concatenate(
-            [plan.bound_slopes, join(center.cuts, pool).slope, plan.bound_slopes]
-        )
-        sizes = xp.abs(equality_rows(flat)) * scaling.units
-
-    def unmixed(weights: Array, moved: Cuts) -> _Unmixed:
-        slopes = xp.concatenate([moved.slope, staying])
-        pull = (weights @ slopes + affine) * scaling.units
-        terms = lagrangian_terms(weights, slopes, affine) * scaling.units
-        return _Unmixed(terms, xp.abs(pull @ scaling.restore) @ sizes)
 
     def evaluate(
         weights: Array, leeway: Array, shift: Shift, moved: tuple[Cuts, Rows], old: Array
@@ -189,8 +114,10 @@ def _from_multipliers(
         for rows, own in zip(both, xp.split(weights, [len(chosen)]), strict=True):
             slope = slope + rows.combined(own)
             terms = terms + (own * rows.norms) @ xp.abs(rows.directions)
-        alone = unmixed(weights / total, moved[0]) if flat.equalities else None
-        best = xp.fmax(old, bound_from(value / total, slope / total, terms / total, alone))
+        charge, far = tariff.charge(slope / total, terms / total, weights / total, moved[0])
+        best = xp.fmax(
+            old, xp.where(far <= 2 * control.target, top + value / total - charge, -np.inf)
+        )
         return _Round(weights, leeway, shift, moved[1], slope, best, xp.int32(0), xp.array(True))
 
     def correct(old: _Round) -> _Round:
@@ -212,7 +139,7 @@ def _from_multipliers(
             hessian, residual = xp.pad(hessian, (0, 1)), xp.append(residual, 0.0)
         rate = model.rate
         # The bound can afford this slope, so cuts that pull less are not worth a large correction.
-        faint = control.target / rate / xp.max(reach) + _SUM_ROUNDING
+        faint = control.target / rate / xp.max(tariff.reach) + SUM_ROUNDING
         step, changes = least_correction(
             hessian / rate, columns / rate, residual / rate, np.concatenate(is_heavy), faint
         )

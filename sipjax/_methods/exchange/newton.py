@@ -7,9 +7,9 @@ from ..._qp.active_set import solve_active_set
 from ..._qp.interface import HUGE, QP, QPSolution
 from ..._qp.interior import solve_interior
 from ..._run import xp
-from .bound import REACH
 from .control import FREEDOM, LAST_GAIN, MAX_FORCE, MAX_MARGIN, Control, price
 from .cuts import EPS
+from .leftover import REACH
 from .model import Curvature, Model, rounding_of
 from .pool import Duals
 from .scaling import gram_factor, is_well_posed
