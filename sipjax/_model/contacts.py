@@ -24,7 +24,7 @@ class Active(NamedTuple):
 
     Attributes:
         points: The values of t.
-        multipliers: The Lagrange multiplier at each. It may be inf where equalities hold g at 0.
+        multipliers: The Lagrange multiplier at each. It may be inf at a pinch.
         components: The entry of g that binds at each.
     """
 

@@ -47,14 +47,16 @@ class Forces(NamedTuple):
     """For each cut: its multiplier in the last step, and whether any cut of its function bound.
 
     For each variable: the `longest` unit that the forces on it allow.
+    If the solve `lacks_bound`, a faint slope may be why, and then it is a true one.
     """
 
     multipliers: Array
     is_binding: Array
     longest: Array | float = np.inf
+    lacks_bound: Array | bool = False
 
 
-def relative_units(plan: Plan, squares: Array, cuts: Cuts, forces: Forces) -> Balance:
+def relative_units(plan: Plan, x: Array, squares: Array, cuts: Cuts, forces: Forces) -> Balance:
     firsts = np.array([part.first_tag for part in plan.parts])
     is_own = xp.sum(cuts.tag[:, None] >= firsts, axis=1)[:, None] == 1 + np.arange(len(firsts))
 
@@ -68,7 +70,7 @@ def relative_units(plan: Plan, squares: Array, cuts: Cuts, forces: Forces) -> Ba
         return of(
             squares
         )  # However faintly the one function sees a variable, nothing else holds it.
-    clear = _without_traces(squares, is_own)
+    clear = xp.where(_is_trace(squares * (1 + xp.abs(x)) ** 2, is_own), 0.0, squares)
 
     def attempt(last: tuple[Array, Balance]) -> tuple[Array, Balance]:
         turn, old = last
@@ -76,16 +78,19 @@ def relative_units(plan: Plan, squares: Array, cuts: Cuts, forces: Forces) -> Ba
         is_taken = xp.update_if(turn > 0, lambda: _is_far_more_even(clear, new, old), turn == 0)
         return turn + 1, xp.select(is_taken, new, old)
 
-    turns, zeros = 1 + xp.any(clear < squares), xp.zeros(squares.shape[1])
+    turns, zeros = (
+        xp.where(forces.lacks_bound, 1, 1 + xp.any(clear < squares)),
+        xp.zeros(squares.shape[1]),
+    )
     first = xp.int32(0), Balance(zeros, zeros > 0, zeros)
     return xp.while_loop(lambda last: last[0] < turns, attempt, first)[1]
 
 
-def _without_traces(squares: Array, is_own: Array) -> Array:
-    """Less each entry whose whole function sees its variable far less than other rows do."""
+def _is_trace(squares: Array, is_own: Array) -> Array:
+    """Whether each entry's whole function sees its variable far less than other rows do."""
     shares, own = squares * _ratios(1.0, xp.sum(squares, axis=1))[:, None], is_own.astype(float)
     in_function = xp.concatenate([own @ (own.T @ shares[: len(own)]), shares[len(own) :]])
-    return xp.where(in_function < _TRACE**2 * xp.sum(shares, axis=0), 0.0, squares)
+    return in_function < _TRACE**2 * xp.sum(shares, axis=0)
 
 
 def _is_far_more_even(squares: Array, new: Balance, old: Balance) -> Array:

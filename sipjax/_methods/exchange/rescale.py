@@ -15,6 +15,7 @@ from .point import Point
 from .pool import firmest
 from .scaling import Scaling
 from .state import State, Task
+from .stopping import has_waited
 
 _STRAIN = 1e3
 """So much force may mean that a variable cannot give way, only because its unit is too short."""
@@ -36,6 +37,7 @@ def rescaled(
 ) -> tuple[Scaling, Array]:
     """The units at `center`, and whether they are new. `pool` is that of the last QP."""
     plan, forecast = task.plan, old.proposal.forecast
+    lacks_bound = has_waited(old.progress) & (old.progress.lower == -np.inf)
 
     def rescale() -> Scaling:
         cuts = join(center.cuts, pool[plan.scaling_rows])
@@ -53,11 +55,11 @@ def rescaled(
         # Without room, multipliers push against each other, and are no cost to the objective.
         is_priced = old.started & (old.control.cramped_steps == 0) & ~forecast.is_cramped
         longest = xp.update_if(is_priced, lambda: _affordable(plan, old, scale), unlimited)
-        forces = Forces(xp.pad(older, (plan.new_cuts, 0)), is_binding, longest)
+        forces = Forces(xp.pad(older, (plan.new_cuts, 0)), is_binding, longest, lacks_bound)
         return task.rules.scale(plan, center.x, scale, slope, cuts, forces, old.scaling.units)
 
     is_stale = (old.steps % RESCALE_EVERY == RESCALE_EVERY - 1) & ~old.control.is_free
-    is_due = is_serious & (~old.started | is_stale)
+    is_due = (is_serious & ~old.started) | (is_stale & (is_serious | lacks_bound))
     if not plan.may_outgrow_units:
         return xp.update_if(is_due, rescale, old.scaling), is_due
     # Straight rows may need large multipliers in any units, as in a basis of powers.

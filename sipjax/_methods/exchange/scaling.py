@@ -19,7 +19,7 @@ from .plan import Part, Plan
 _FARTHEST_TANGENT = 1e8
 """In sizes of x. On the flat side of an exponential, tangents overstate the room without limit."""
 
-_MOST_TERMS = 100.0
+_MOST_TERMS = 10.0
 """One unit changes an equality by at most this many times its terms, or as much as its least."""
 
 _MOST_STIFFNESS = 1e4
@@ -107,7 +107,7 @@ def make_scaling(
     blocks = [cuts.slope, xp.where(xp.abs(slope) < HUGE, slope, 0.0)[None], equalities]
     rows = xp.concatenate(blocks + ([steepest_slopes(flat)] if has_lifted_norms(flat) else []))
     squares = (xp.where(fixed, 0.0, rows) if flat.outline.may_fix_variables else rows) ** 2
-    relative, is_defined, least = relative_units(plan, squares, cuts, forces)
+    relative, is_defined, least = relative_units(plan, x, squares, cuts, forces)
     is_seen = relative > 0
 
     # It also covers x, the typical distance to a cut, and the distance to any that is violated.
