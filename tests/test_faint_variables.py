@@ -27,7 +27,7 @@ FIRST = (1 / LOAD - DECAY) / (1 - DECAY)
 OPTIMUM = -FIRST / 2 - (1 - FIRST) / 3
 
 
-@pytest.mark.parametrize("count", [26, 30, 42, 46])
+@pytest.mark.parametrize("count", [26, 30, 42, 46, 48])
 def test_weights_that_sum_to_one(count):
     result = sip.solve(code(count), np.ones(count) / count, max_steps=8)
     assert result.success and result.lower_bound <= OPTIMUM <= result.fun <= OPTIMUM + 1e-8

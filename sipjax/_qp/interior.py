@@ -34,6 +34,10 @@ _WIDEST_PULLING_GAP = 1e6
 """The gap grows with the multipliers. A pull that grew with it would make them grow again, and keep
 those of contradictory rows from cancelling. So it stops at this gap, or at the first jam's."""
 
+_HELD_BACK = 0.3
+"""If the pull's work along x is this share of the value, it is what ended the step, and not the
+rows. The gap does not show that, since the pull is as strong as the gap before."""
+
 _REINFLATION = 30.0
 """After a failed factorization the diagonal is raised this many times more."""
 
@@ -126,10 +130,11 @@ def solve_interior(
         length = xp.minimum(*lengths)
         new = _Iterate(*moved, old.remaining * (1 - length), old.outside * (1 - length), *old[5:])
         failed = old._replace(inflation=_REINFLATION * old.inflation)
-        return judge(xp.select(xp.isfinite(blocking[0] + blocking[1]), new, failed), length)
+        work = 0.0 if metric is None else strength * ((new.x - anchor) @ metric @ (new.x - anchor))
+        return judge(xp.select(xp.isfinite(blocking[0] + blocking[1]), new, failed), length, work)
 
-    def judge(it: _Iterate, length: Array) -> _Iterate:
-        """Whether to go on after a step of this `length`, and from where."""
+    def judge(it: _Iterate, length: Array, work: Array | float) -> _Iterate:
+        """Whether to go on, and from where, after a step of this `length` and the pull's `work`."""
         distance, gap = scale + xp.sqrt(it.x @ it.x), xp.vdot(it.slacks, it.multipliers)
         force, typical_slack = xp.sum(it.multipliers), xp.exp(xp.vdot(shares, xp.log(it.slacks)))
         value = xp.minimum(
@@ -137,6 +142,7 @@ def solve_interior(
             force * typical_slack,
         )
         is_open = gap + it.remaining * (distance + reach) > xp.maximum(tol, relative_tol * value)
+        is_open |= work > xp.maximum(tol, _HELD_BACK * value)
         is_open |= (it.outside > allowance) | (it.remaining > xp.maximum(tol, relative_tol))
         is_open &= (it.iterations + 1 < _MAX_ITERATIONS) & (it.inflation < 1)
         is_jammed = is_open & (xp.maximum(length, it.length) < _SHORT)
