@@ -110,6 +110,9 @@ def _from_multipliers(
         total = 1.0 if plan.objective_tag is None else xp.vdot(weights, objective_rows)
         heights = xp.concatenate([rows.values - rows.noise for rows in both])
         value = model.cost + xp.vdot(weights, heights)
+        value -= (
+            2 * SUM_ROUNDING * xp.abs(value)
+        )  # Weights this far off leave no slope that counts.
         slope, terms = model.slope, xp.abs(model.slope)
         for rows, own in zip(both, xp.split(weights, [len(chosen)]), strict=True):
             slope = slope + rows.combined(own)
