@@ -109,7 +109,7 @@ def solve_flat(flat: Flat, x0: Floats, settings: Settings) -> Result:
     if is_transformed:
         result = _with_derivatives(flat, known[0], result, solution, settings)
     if may_be_pinched(flat, result, settings):
-        return unpinch(flat, known[1], result, dataclasses.replace(settings, tol=known[2]))
+        return unpinch(flat, result, dataclasses.replace(settings, tol=known[2]))
     return result
 
 
@@ -240,16 +240,17 @@ def may_be_pinched(flat: Flat, result: Result, settings: Settings) -> Any:
         return False
     reason = np.asarray(result._verdict.reason)
     is_suspect = (reason // 10 == Status.STALLED) | (reason == Reason.SOLVED_WITHOUT_MULTIPLIERS)
-    if flat.has_equalities and is_traced(flat):
-        return is_suspect | (reason // 10 == Status.SOLVED)
+    if is_traced(flat):
+        is_suspect |= reason == Reason.SOLVED_WITHOUT_INTERIOR
+        is_suspect |= flat.has_equalities & (reason == Reason.SOLVED)
     return is_suspect
 
 
-def unpinch(flat: Flat, x0: Floats, first: Result, settings: Settings) -> Result:
+def unpinch(flat: Flat, first: Result, settings: Settings) -> Result:
     """On NumPy, since one use would not pay for compiling."""
     from ._methods.pinches import with_pinches_stated
 
-    def again(stated: Flat, max_steps: int) -> Result:
+    def again(stated: Flat, x0: Floats, max_steps: int) -> Result:
         once = dataclasses.replace(settings, max_steps=max_steps, compile=False)
         return solve_flat(stated, x0, once)
 

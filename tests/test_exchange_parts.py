@@ -343,7 +343,7 @@ def test_each_cut_finds_the_nearest_peak_of_its_own_function(count):
     def drawn(count, tags):
         tag = rng.choice(tags, count)
         t = rng.normal(size=count) * 1e9 ** (tag - 1.0)
-        return Cuts(np.c_[np.zeros((count, 3)), tag, t], 1)
+        return Cuts(np.c_[np.zeros((count, 3)), tag, t, np.zeros((count, 2))], 1)
 
     peaks, cuts = drawn(count, [-1, 0, 1, 2]), drawn(500, [-1, 0, 1, 2, 3])
     cuts.table[:5] = peaks.table[:5]

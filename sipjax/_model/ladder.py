@@ -16,7 +16,7 @@ _LARGEST = 1e150
 """A larger intermediate result counts as an overflow, which leaves room to square it."""
 _DISTANCES = np.exp(6 * np.sinh(np.linspace(-2.46, 4.73, 4096))).reshape(-1, RUNGS_PER_BLOCK)
 """From 1e-15 to just short of that, 1% apart near 1 and 2% apart near 1e4."""
-_MAGNIFICATION = 2.0**12
+MAGNIFICATION = 2.0**12
 """Rounding errors are measured by making them this much larger."""
 _MOST_NOISE = 1e-9
 """Relative to g so far. Past this, rounding would pass for the shape of g."""
@@ -55,7 +55,7 @@ def ladder(function: Traced, x: Array, start: Array, direction: Array) -> Ladder
     values, rough = (v.reshape(*points.shape, -1) for v in jax.vmap(both)(points.ravel()))
     # What is NaN or infinite in both is so by no overflow, and a method must be shown it.
     is_same = (values == rough) | (jnp.isnan(values) & jnp.isnan(rough))
-    noise = jnp.where(is_same, 0.0, jnp.abs(values - rough) / _MAGNIFICATION)
+    noise = jnp.where(is_same, 0.0, jnp.abs(values - rough) / MAGNIFICATION)
     sizes = jax.lax.cummax(jnp.max(finite(jnp.abs(values)), axis=1), axis=0)
     near = jnp.max(finite(noise[_DISTANCES[:, -1] <= 1]), axis=(0, 1))
     allowed = jnp.maximum(_MOST_NOISE * sizes, _NOISE_GROWTH * near)
@@ -74,7 +74,7 @@ def finite(array: Array) -> Array:
 
 def _disturb(value: Array, operands: tuple[Any, ...], rng: np.random.Generator) -> Array:
     """Round coarsely, and stop an overflow short. Whole numbers, such as exponents, are exact."""
-    error = _MAGNIFICATION * _EPS * rng.uniform(-1, 1, value.shape)
+    error = MAGNIFICATION * _EPS * rng.uniform(-1, 1, value.shape)
     is_exact = (value == jnp.floor(value)) & (jnp.abs(value) < 1 / _EPS)
     limit: Any = _LARGEST
     for operand in operands:

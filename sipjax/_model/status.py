@@ -126,7 +126,7 @@ _MESSAGES = {
     Reason.ROUNDING: (
         "Rounding error in {who}{at} is too large to reach tol. Loosen tol, or reduce the "
         "cancellation: center t, use an orthogonal basis such as Chebyshev polynomials, or divide "
-        "out a zero that the equalities force there."
+        "out a zero that it has there for every feasible x."
     ),
     Reason.NO_PROGRESS: (
         "Progress stopped before tol was reached; the tightest is {who}{at}. Compare fun with "

@@ -14,6 +14,7 @@ from .._model.sets import Region, Unbounded
 from .._model.status import Reason, Verdict
 from .._run import staged, xp
 from .evaluation import Peaks, nan_as_inf, tangents
+from .rounding import plane_errors
 from .terrain import heights, local_models, slopes
 
 _LENGTHS = 4.0 ** -np.arange(1, 17)
@@ -69,6 +70,11 @@ def _test_peaks(family: Family, x: Array, active: Peaks, slack: Array) -> tuple[
     here, in_x = tangents(family, x, active._replace(points=regions._place(s)))
     allowed = xp.maximum(slack, here) + _ROUNDING * finite(xp.abs(in_x) @ xp.abs(x))
     excess = xp.where(active.values > -np.inf, xp.max(values, axis=0) - allowed, -np.inf)
+    excess = xp.update_if(
+        xp.any(excess > 0),
+        lambda: excess - xp.sum(plane_errors(family, x, xp.abs(x), active), axis=1),
+        excess,
+    )
     return excess, regions._place(trials[xp.argmax(values, axis=0), np.arange(len(s))])
 
 

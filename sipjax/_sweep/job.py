@@ -153,7 +153,7 @@ def _settled(job: Job, params: PyTree, results: Result, settings: Settings) -> R
         if needs_phase_one(member, settings):
             member = settle(flat, x0, member, settings, functools.partial(solve_member, flat))
         if may_be_pinched(flat, member, settings):
-            member = unpinch(flat, x0, member, settings)
+            member = unpinch(flat, member, settings)
         members[index] = member
     return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
 

@@ -80,7 +80,8 @@ class Forecast(NamedTuple):
     The cuts predict that the objective makes this `change`, and curvature adds `curving`. The
     multipliers price the center's violation at `excess`, which is negative if it has slack.
     `force` is their sum, for rows and an objective of slope one. `rounding` is what rounding error
-    costs the objective. Newton's steps leave about `remainder` to gain at their end.
+    costs the objective, and `hidden` the part of that from inside g.
+    Newton's steps leave about `remainder` to gain at their end.
     `is_cramped` says that no step had room for the margin, `is_stuck` that a constraint is 0
     whatever the step, and `is_settled` that the step hardly changes the slopes.
     """
@@ -91,6 +92,7 @@ class Forecast(NamedTuple):
     force: Array
     length: Array
     rounding: Array
+    hidden: Array
     remainder: Array
     is_newton: Array
     is_settled: Array

@@ -31,7 +31,9 @@ _FAR, _FAR_ERROR = 1e5, 1e-5
 class Cuts:
     """Function `tag` at `point` is at least `value + slope @ (x - origin)`.
 
-    The fields are the columns of one table, so that moving a cut is one operation.
+    The fields are the columns of one table, so that moving a cut is one operation. Where terms
+    cancel inside g, the cut may be too high by `hidden` near its origin, and its slope off by the
+    share `loss`. Elsewhere both are 0.
     """
 
     def __init__(self, table: Array, size: int) -> None:
@@ -41,7 +43,9 @@ class Cuts:
     origin = property(lambda self: self.table[:, self.size : 2 * self.size])
     value = property(lambda self: self.table[:, 2 * self.size])
     tag = property(lambda self: self.table[:, 2 * self.size + 1])
-    point = property(lambda self: self.table[:, 2 * self.size + 2 :])
+    point = property(lambda self: self.table[:, 2 * self.size + 2 : -2])
+    hidden = property(lambda self: self.table[:, -2])
+    loss = property(lambda self: self.table[:, -1])
 
     def tree_flatten(self) -> tuple[tuple[Array], int]:
         return (self.table,), self.size
@@ -59,7 +63,7 @@ class Cuts:
     @property
     def lowered(self) -> Array:
         """The value at the origin, less its own rounding."""
-        return self.value - 2 * EPS * xp.abs(self.value)
+        return self.value - 2 * EPS * xp.abs(self.value) - self.hidden
 
     def at(self, x: Array, units: Array) -> Array:
         """Lowered by the rounding that the way from the origin adds, so that it stays a bound.
@@ -70,7 +74,8 @@ class Cuts:
         way = x - self.origin
         squares = way * way
         size = xp.sqrt((self.slope * self.slope) @ units**2) * xp.sqrt(squares @ units**-2)
-        return self.lowered + xp.vecdot(self.slope, way) - relative_error(squares, x, units) * size
+        error = relative_error(squares, x, units) + self.loss
+        return self.lowered + xp.vecdot(self.slope, way) - error * size
 
     def noise(self, x: Array) -> Array:
         """The rounding error to expect in each function's value at `x`."""
@@ -78,8 +83,12 @@ class Cuts:
 
     def plus(self, values: Array, slopes: Array) -> "Cuts":
         columns = [slopes, xp.zeros(slopes.shape), values[:, None]]
-        rest = xp.zeros((len(self), 1 + self.point.shape[1]))
+        rest = xp.zeros((len(self), self.table.shape[1] - 2 * self.size - 1))
         return Cuts(self.table + xp.concatenate([*columns, rest], axis=1), self.size)
+
+    def with_errors(self, hidden: Array, loss: Array) -> "Cuts":
+        columns = [self.table[:, :-2], hidden[:, None], loss[:, None]]
+        return Cuts(xp.concatenate(columns, axis=1), self.size)
 
     def only(self, kept: Array) -> "Cuts":
         return Cuts(xp.where_rows(kept, self.table, blank(1, self).table), self.size)
@@ -184,7 +193,7 @@ def make_cuts(plan: Plan, part: Part, origins: Array, peaks: Peaks, slopes: Arra
     tags = part.first_tag + peaks.member * part.family.program.size + peaks.component
     points = peaks.points.reshape(count, -1)
     columns = [slopes, xp.broadcast_to(origins, slopes.shape), peaks.values[:, None]]
-    columns += [tags[:, None], points, xp.zeros((count, plan.width - points.shape[1]))]
+    columns += [tags[:, None], points, xp.zeros((count, plan.width - points.shape[1] + 2))]
     return Cuts(xp.concatenate(columns, axis=1), flat.size)
 
 
@@ -195,6 +204,7 @@ def remade(
     peaks = cuts.peaks(part) if peaks is None else peaks
     values, slopes = tangents(part.family, origins, peaks)
     made = make_cuts(plan, part, origins, peaks._replace(values=values), slopes)
+    made = made.with_errors(cuts.hidden, cuts.loss)
     is_new = wanted & (peaks.values == 0) & is_sound(made)
     return Cuts(xp.where(is_new[:, None], made.table, cuts.table), cuts.size)
 

@@ -78,6 +78,7 @@ class Model(NamedTuple):
     `violation` is the center's distance, in units, from its farthest row and from the equalities.
     `is_touched` marks the peaks and bounds that a warm start lies on, and `bends` are the center's.
     With equalities, `stiffness` is the Hessian's diagonal before they mix the variables.
+    `hidden` is that of each cut.
     """
 
     rows: Rows
@@ -92,6 +93,7 @@ class Model(NamedTuple):
     is_touched: Any = False
     bends: Sequence[Bends] = ()
     stiffness: Any = 0.0
+    hidden: Any = np.zeros(0)
 
     def rise(self, z: Array, weights: Array) -> Array:
         """In units: the most that a peak with weight rises above its cut by moving."""
@@ -165,6 +167,7 @@ def make_model(plan: Plan, state: Any, control: Control) -> tuple[Model, KeptRow
         is_touched=is_touched,
         bends=center.bends,
         stiffness=stiffness,
+        hidden=xp.concatenate([center.cuts.hidden, state.pool.hidden]),
     )
     return model, kept
 

@@ -135,6 +135,12 @@ class Plan:
         return sum(part.sides * part.start_points for part in self.parts)
 
     @property
+    def start_spans(self) -> list[slice]:
+        """The rows of the pool that each constraint's part has at the start."""
+        ends = [0, *itertools.accumulate(p.sides * p.start_points for p in self.constraints)]
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    @property
     def old_cuts(self) -> int:
         """The pool holds the grid's cuts for good, and then the recent ones."""
         return self.grid_cuts + self.recent_cuts

@@ -94,7 +94,7 @@ def update_rows(
         rows = xp.update_if(~kept.is_current[index], anew, rows)
         span, z = slice(first, first + len(cuts)), way / scaling.units
         sizes.append(rows.norms[span] * xp.linalg.norm(z))
-        error = relative_error(way**2, x, scaling.units) * sizes[-1]
+        error = (relative_error(way**2, x, scaling.units) + cuts.loss) * sizes[-1]
         changes.append(rows.norms[span] * (rows.directions[span] @ z) - error)
 
     kinds = own.tag != EMPTY, np.zeros(len(own), bool)

@@ -9,6 +9,7 @@ from jax import Array
 from ..._oracle import Peaks
 from ..._oracle.curvature import no_bends
 from ..._run import xp
+from .cancellation import Usual, with_cancellation
 from .control import MEMORY, Control, Forecast
 from .cuts import EMPTY, Cuts, Site, blank, start_cuts
 from .plan import Plan
@@ -60,6 +61,7 @@ class State(NamedTuple):
     pool: Cuts
     weights: Array
     scaling: Scaling
+    usual: Usual
     proposal: Proposal
     control: Control
     memory: Array
@@ -92,6 +94,8 @@ def first_state(task: Task, max_steps: int, reason: Array) -> State:
     slots = xp.zeros(plan.new_cuts)
     site = Site(tag=xp.array(float(EMPTY)), point=xp.zeros(plan.width))
     scaling = Scaling(1 + xp.abs(x0), xp.zeros(plan.functions))
+    usual = Usual.none(plan, scaling.units)
+    pool, usual = with_cancellation(plan, pool, plan.start_spans, scaling.units, 1.0, usual)
     if plan.flat.has_equalities:
         count = sum(h.program.size for h in plan.flat.equalities)
         scaling = scaling._replace(tangent=xp.eye(size), restore=xp.zeros((size, count)))
@@ -102,6 +106,7 @@ def first_state(task: Task, max_steps: int, reason: Array) -> State:
         pool=pool,
         weights=slots,
         scaling=scaling,
+        usual=usual,
         proposal=Proposal(
             move=xp.zeros(size),
             duals=Duals(multipliers=rows, firmness=rows + 1),

@@ -6,9 +6,11 @@ from jax import Array
 from ..._model.status import Reason, Status
 from ..._run import xp
 from .bound import lower_bound
+from .cancellation import with_cancellation
 from .control import LAST_GAIN, ZERO_NOISES, Outcome, adapt, after_bound, penalty
 from .cuts import EPS, join
 from .model import Model, make_model
+from .plan import Plan
 from .point import Fault, Point
 from .pool import spare_pool, update_pool
 from .reduction import refined
@@ -37,6 +39,7 @@ _ROUGHEST_GAP = 10.0
 def advance(task: Task, old: State) -> State:
     # 2. Search the sets at the trial point.
     trial, fault, fraction = try_step(task, old)
+    trial, old = _measured(task.plan, trial, old)
 
     def go_on() -> State:
         # 3. Judge it. The center moves there, or only the cuts are kept.
@@ -69,6 +72,12 @@ def propose(task: Task, state: State, outcome: Outcome) -> tuple[State, Model]:
     # 6. Repeat Newton's step on those peaks as they move.
     proposal = refined(plan, state, model, posed, step)
     return state._replace(proposal=proposal, kept=kept), model
+
+
+def _measured(plan: Plan, trial: Point, old: State) -> tuple[Point, State]:
+    spans, force = [part.slots for part in plan.constraints], old.proposal.forecast.force
+    cuts, usual = with_cancellation(plan, trial.cuts, spans, old.scaling.units, force, old.usual)
+    return trial._replace(cuts=cuts), old._replace(usual=usual)
 
 
 def _recenter(task: Task, old: State, trial: Point, is_serious: Array) -> State:
@@ -126,9 +135,11 @@ def conclude(task: Task, state: State, model: Model, is_descent: Array) -> State
     is_proved = center.is_verified & here.is_strict & has_waited(state.progress)
     is_proved &= 2 * forecast.curving - forecast.excess <= _ROUGHEST_GAP * goal
     is_optimal = (is_ready | is_proved) & (xp.abs(center.fun - lower) <= goal)
-    if plan.flat.has_equalities:
-        # Beside a t where they hold g at 0, rounding hides peaks that cost as much as it does.
-        is_optimal &= ~(forecast.is_stuck & is_noisy(center, forecast, task.tol))
+    # Beside a t where g is held at 0, rounding hides peaks that cost as much as it does.
+    blur = xp.where(
+        forecast.is_stuck & plan.flat.has_equalities, forecast.rounding, forecast.hidden
+    )
+    is_optimal &= ~is_noisy(center, blur, task.tol)
     is_short, is_idle = ~(center.fun - lower <= goal), has_waited(state.progress)
     control = after_bound(control, forecast, goal, is_short, is_ready, is_idle)
     reduction = penalty(forecast, state, model.violation) * model.violation - forecast.change

@@ -36,6 +36,7 @@ class Standing(NamedTuple):
     noise: Array
     error: Array
     is_strict: Array
+    is_blurred: Array
     is_on_equalities: Array
     is_inconsistent: Array
     site: Site
@@ -84,8 +85,10 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
     heights = xp.where(plan.constraint_slots & (cuts.tag != EMPTY), cuts.value, -np.inf)
     top = xp.argmax(heights)
     # Clearing the rounding error keeps x feasible for someone who evaluates g in another order.
-    is_strict = xp.max(heights + xp.maximum(point.noise / 2, point.doubt)) <= 0
-    error, is_on, is_inconsistent = xp.maximum(heights[top], 0.0), xp.array(True), xp.array(False)
+    is_strict = xp.max(heights + cuts.hidden + xp.maximum(point.noise / 2, point.doubt)) <= 0
+    error = xp.max(heights - cuts.hidden, initial=0.0)
+    is_blurred = xp.any(xp.abs(heights) < 2 * cuts.hidden)
+    is_on, is_inconsistent = xp.array(True), xp.array(False)
     if flat.equalities:
         rows, residual = xp.abs(equality_rows(flat)), xp.abs(flat.residual(x))
         restored = x + scaling.restoration(flat, x)
@@ -100,7 +103,8 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
         error = error + xp.where(is_on, 0.0, xp.max(residual))
     site = Site(cuts.tag[top], cuts.point[top])
     is_strict &= is_on
-    return Standing(heights[top], point.noise[top], error, is_strict, is_on, is_inconsistent, site)
+    noise = point.noise[top]
+    return Standing(heights[top], noise, error, is_strict, is_blurred, is_on, is_inconsistent, site)
 
 
 def better(new: Best, old: Best) -> Array:
@@ -130,7 +134,7 @@ def is_due(
     """The gap to reach, whether only a lower bound is missing for that, and whether to try one."""
     is_patient = progress.idle_steps < _PATIENCE
     goal = xp.where(is_patient, control.target, _promised_gap(center.fun, tol))
-    has_no_interior = (control.margin == 0) | forecast.is_stuck
+    has_no_interior = (control.margin == 0) | forecast.is_stuck | here.is_blurred
     is_excused = has_no_interior & (here.violation <= tol) & here.is_on_equalities
     below = xp.where(here.is_strict, 0.0, _DEGENERACY * forecast.excess)
     gap = xp.maximum(-forecast.excess, below) + 2 * forecast.curving
@@ -167,8 +171,8 @@ def _promised_gap(fun: Array, tol: Array) -> Array:
     return (1 - ROUNDING_SHARE) * tol * xp.maximum(1.0, xp.abs(fun))
 
 
-def is_noisy(center: Point, forecast: Forecast, tol: Array) -> Array:
-    return forecast.rounding > ROUNDING_SHARE * _promised_gap(center.fun, tol)
+def is_noisy(center: Point, cost: Array, tol: Array) -> Array:
+    return cost > ROUNDING_SHARE * _promised_gap(center.fun, tol)
 
 
 def decide(
@@ -191,7 +195,7 @@ def decide(
         (here.is_inconsistent, Reason.INCONSISTENT_EQUALITIES),
         (forecast.is_contradictory & (distance + forecast.is_stuck > tol), Reason.INFEASIBLE),
         (is_unbounded & (distance <= np.sqrt(EPS) * depth), Reason.UNBOUNDED),
-        (is_noisy(center, forecast, tol) & (idle > _IDLE_IN_ROUNDING), Reason.ROUNDING),
+        (is_noisy(center, forecast.rounding, tol) & (idle > _IDLE_IN_ROUNDING), Reason.ROUNDING),
         (idle > _IDLE_LIMIT + 2 * center.x.size, Reason.NO_PROGRESS),
     ]
     reason = xp.array(int(Reason.RUNNING))

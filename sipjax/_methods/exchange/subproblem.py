@@ -181,7 +181,10 @@ def read(
     gave_way = xp.max(xp.where(is_cut & (margins > 0), -slacks / margins, 0.0))
     is_squeezed = (gave_way > 1 / 2) & (gave_way < _CRAMPED_MARGINS) & (force > _OPPOSED_FORCE)
     whole = model.restoration / model.scaling.units + z
-    curving = curvature.along(z) / 2
+    curving, hidden = (
+        curvature.along(z) / 2,
+        xp.vdot(multipliers[: len(model.hidden)], model.hidden),
+    )
     turn = model.in_x @ z + is_newton * (model.of_peaks @ z) @ model.of_peaks
     forecast = Forecast(
         change=change,
@@ -189,7 +192,8 @@ def read(
         excess=model.cost + xp.vdot(multipliers, rows.values),
         force=force,
         length=xp.linalg.norm(whole),
-        rounding=xp.vdot(multipliers, rows.noise),
+        rounding=xp.vdot(multipliers, rows.noise) + hidden,
+        hidden=hidden,
         remainder=curving,
         is_newton=is_newton,
         is_settled=xp.linalg.norm(turn) <= _SETTLED * xp.maximum(model.rate, control.scale),

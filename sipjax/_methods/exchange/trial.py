@@ -60,6 +60,9 @@ _ROUGHEST = 32.0
 """Rounding t can add this many times the expected error to a value, and a climb that is asked for
 less chases noise. So it is asked for no less, unless that would take a third of the margin."""
 
+_TYPICAL = 0.25
+"""The error to expect in one value, as a share of the most that its cut may hide."""
+
 
 def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
     """The trial point, and the share of the proposed step that the trust region allows."""
@@ -71,7 +74,7 @@ def try_step(task: Task, old: State) -> tuple[Point, Fault, Array]:
     x = xp.where(old.started, old.center.x + fraction * old.proposal.move, start)
 
     # A peak need only be found to a small part of the margin, in its function's own units.
-    noises = old.center.noise
+    noises = old.center.noise + _TYPICAL * old.center.cuts.hidden
     parts = control.margin * _norms(old, old.center) * control.accuracy / control.target
     tols = xp.fmax(xp.clip(_ROUGHEST * noises, parts, _ROUGHEST * parts), noises / 2)
     is_wary = (old.steps > SLOW_STEPS) | (fraction * old.proposal.forecast.length > NEAR)
@@ -192,7 +195,7 @@ def _violation(task: Task, old: State, trial: Point) -> tuple[Array, Array]:
         norms = xp.where(sizes > 0, xp.minimum(norms, FORESEEN * sizes), norms)
     counts = task.plan.constraint_slots & (norms > 0)
     distances = xp.where(
-        counts, distances_outside(old.control, cuts.value, trial.noise, norms), 0.0
+        counts, distances_outside(old.control, cuts.value - cuts.hidden, trial.noise, norms), 0.0
     )
     worst = xp.argmax(distances)
     back = cuts.slope[worst] @ (old.center.x - trial.x) / norms[worst]

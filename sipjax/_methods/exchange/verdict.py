@@ -28,8 +28,7 @@ def reach_verdict(task: Task, state: State, refused: Array) -> tuple[Verdict, Ar
             found, cause, where = _find_nonconvexity(task, part, state)
             reason = xp.where(found & state.started, cause, reason)
             site = xp.select(found & state.started, where, site)
-    is_pinched = state.proposal.forecast.force > _PINCH_FORCE
-    is_pinched &= reason == Reason.SOLVED_WITHOUT_INTERIOR
+    is_pinched = (reason == Reason.SOLVED_WITHOUT_INTERIOR) & _is_strained(plan, state)
     reason = xp.where(is_pinched, Reason.SOLVED_WITHOUT_MULTIPLIERS, reason)
     is_credible = (state.best.error == 0) & (state.progress.lower <= state.best.fun)
     lacking = xp.where(state.best.error == 0, Reason.NO_BOUND, Reason.NO_FEASIBLE_POINT)
@@ -44,6 +43,15 @@ def reach_verdict(task: Task, state: State, refused: Array) -> tuple[Verdict, Ar
         (reason >= Reason.ROUNDING) & (is_proved | is_credible)
     )
     return name_cause(plan, state, reason, site, refused), may_bound
+
+
+def _is_strained(plan: Plan, state: State) -> Array:
+    """Rows that vanish toward a pinch count at their function's usual size."""
+    cuts, multipliers = join(state.center.cuts, state.pool), state.proposal.duals.multipliers
+    shares, sizes = state.usual.shares(plan, cuts), xp.abs(cuts.slope) @ state.scaling.units
+    sizes = xp.where((shares > 0) & ~plan.is_objective(cuts.tag), sizes / shares, 0.0)
+    force = xp.vdot(multipliers[: len(cuts)], sizes)
+    return xp.maximum(state.proposal.forecast.force, force / state.rate) > _PINCH_FORCE
 
 
 def site_of(state: State) -> Site:
@@ -79,6 +87,7 @@ def _find_nonconvexity(task: Task, part: Part, state: State) -> tuple[Array, Arr
     plan, x, family, units = task.plan, state.center.x, part.family, state.scaling.units
     pool = join(state.center.cuts, state.pool)
     sizes = xp.vecdot(xp.abs(pool.slope), xp.abs(x) + xp.abs(pool.origin)) + xp.abs(pool.value)
+    sizes += pool.hidden / CANCELLATION
     # An unbounded solve ends where slopes lose their digits, as logaddexp's exp(a - value) does.
     lost = CANCELLATION * xp.max(xp.abs(pool.origin), axis=1)
     sizes *= 1 + xp.where(state.reason == Reason.UNBOUNDED, lost / ALLOWANCE, 0.0)

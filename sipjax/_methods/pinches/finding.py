@@ -7,16 +7,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._model.flat import Family, Flat
+from ..._model.flat import Flat
 from ..._model.inputs import Floats
 from ..._model.sets import Interval
-from ..._model.structure import Shape
-from ..._oracle import Peaks, plan_grid, tangents
+from ..._oracle import plan_grid, tangents
 from ..._oracle.grid import node
 from ..._run import xp
 from ..exchange.cuts import CANCELLATION
 from ..exchange.plan import count_sides
-from .planes import Curve, Frame, Place, closer, held_rows, rest_of, row_at, taylor_term
+from .planes import (
+    Curve,
+    Frame,
+    Place,
+    closer,
+    held_rows,
+    rest_of,
+    rounding_at,
+    row_at,
+    row_errors,
+    taylor_term,
+)
 
 _STEPS, _MISMATCHES = 10.0 ** np.arange(-7, 0.1, 0.5), (1e-6, 1e-4, 1e-3, 1e-2)
 """Autodiff cannot see a kink or a `where` in t. So over one of these shares of a cell, g must
@@ -35,11 +45,6 @@ class Pinch(NamedTuple):
     order: int | None
 
 
-def _is_searched(family: Family) -> bool:
-    """Where g is curved in x, a tangent plane would stand for only a part of what is implied."""
-    return isinstance(family.example_set, Interval) and family.program.shape < Shape.CURVED
-
-
 def find_pinches(flat: Flat, x: Floats) -> list[Pinch]:
     """`x` meets the equalities. All numbers must be known."""
     curves = [
@@ -49,7 +54,7 @@ def find_pinches(flat: Flat, x: Floats) -> list[Pinch]:
     ]
     ends, found = [], []
     for curve in curves:
-        if _is_searched(flat.families[curve.family]):
+        if isinstance(flat.families[curve.family].example_set, Interval):
             points, rows, frame = _scan(flat, curve, x)
             ends += [(place, frame) for place in _ends(flat, curve, points)]
             inside = _inside(flat, curve, frame, points, rows)
@@ -63,7 +68,7 @@ def find_pinches(flat: Flat, x: Floats) -> list[Pinch]:
     every = np.vstack([*others, _bound_rows(flat, x)])
     for (place, frame), row in zip(ends, every, strict=False):
         held = held_rows(flat, frame)
-        if _distances(frame, held, row) <= CANCELLATION:
+        if _distances(frame, held, row) <= rounding_at(flat, place, frame):
             found.append(_pinch(flat, place, frame, ()))
         elif _is_opposed(frame, held, row, every):
             found.append(_pinch(flat, place, frame, (0,)))
@@ -74,9 +79,12 @@ def _telling(pinches: list[Pinch]) -> list[Pinch]:
     return [pinch for pinch in pinches if pinch.order or any(pinch.zeros)]
 
 
-def implied_rows(flat: Flat, pinches: Sequence[Pinch]) -> tuple[list[Array], list[Array]]:
-    """Those that must be 0, and those that must not be positive. They follow the data of `flat`."""
-    zeros, signs = [], []
+def implied_rows(flat: Flat, pinches: Sequence[Pinch]) -> tuple[list[Array], list[Array], list]:
+    """Those that must be 0, those that must not be positive, and the t of the latter.
+
+    They follow the data of `flat`.
+    """
+    zeros, signs, points = [], [], []
     for place, frame, orders, last in pinches:
         if place.inward:
             interval = flat.families[place.curve.family].sets(place.curve.member)
@@ -87,7 +95,8 @@ def implied_rows(flat: Flat, pinches: Sequence[Pinch]) -> tuple[list[Array], lis
                 place = closer(flat, place, frame, held_rows(flat, frame))
         zeros += [taylor_term(flat, place, frame.x, order) for order in orders]
         signs += [taylor_term(flat, place, frame.x, last)] if last else []
-    return zeros, signs
+        points += [xp.asarray(place.t)] if last else []
+    return zeros, signs, points
 
 
 def _scan(flat: Flat, curve: Curve, x: Floats) -> tuple[Floats, Floats, Frame]:
@@ -95,12 +104,14 @@ def _scan(flat: Flat, curve: Curve, x: Floats) -> tuple[Floats, Floats, Frame]:
     family = flat.families[curve.family]
     count = plan_grid(family, flat.size).coarse
     points = family.sets(curve.member)._place(node(xp.arange(count), xp.int32(count))[:, None])
-    members, components = (xp.full(count, i, np.int32) for i in (curve.member, curve.component))
-    values, slopes = tangents(family, x, Peaks(members, components, points, xp.zeros(count)))
+    values, slopes = tangents(family, x, curve.at(points))
     rows = np.column_stack([slopes, values])
     frame = Frame(x, np.ones(flat.size + 1), np.flatnonzero(flat.lower == flat.upper))
     sizes = np.mean(np.where(np.isfinite(rows), np.abs(rows), 0.0), axis=0)
     sizes[-1] += sizes[:-1] @ np.abs(x)
+    # A column may be rounding error alone. Its size is then that of the terms that cancel.
+    errors = np.mean(row_errors(flat, curve, frame, points), axis=0)
+    sizes = np.where(errors > sizes, errors / CANCELLATION, sizes)
     sizes = np.where(sizes > 0, sizes, np.max(np.abs(held_rows(flat, frame)), axis=0, initial=0.0))
     return points, rows, frame._replace(units=1 / np.where(sizes > 0, sizes, 1.0))
 
@@ -116,21 +127,32 @@ def _ends(flat: Flat, curve: Curve, points: Floats) -> Iterator[Place]:
 
 
 def _inside(flat: Flat, curve: Curve, frame: Frame, points: Floats, rows: Any) -> Iterator[Place]:
-    """The places between the ends at which the row is a combination of the equalities'."""
-    if not len(held := held_rows(flat, frame)):
-        return
+    """The places between the ends at which the row is a combination of the equalities', or 0."""
+    held = held_rows(flat, frame)
     distances, cells = _distances(frame, held, rows), np.gradient(points)
     is_least = (distances[1:-1] < distances[:-2]) & (distances[1:-1] <= distances[2:])
     for start in 1 + np.flatnonzero(is_least):
-        place, before = Place(curve, points[start], cells[start], 0), np.inf
-        while points[start - 1] < place.t < points[start + 1]:
-            distance = _distances(frame, held, taylor_term(flat, place, frame.x, 0))
-            place = closer(flat, place, frame, held)
-            if distance <= CANCELLATION:
+        for order in 1, 0:  # Beside a double root, the row is 0 over half of the digits of t.
+            near = Place(curve, points[start], cells[start], 0, order)
+            if place := _root(flat, near, frame, held, points[start - 1], points[start + 1]):
                 yield place
-            if not CANCELLATION < distance < _CLOSING * before:
                 break
-            before = distance
+
+
+def _root(
+    flat: Flat, place: Place, frame: Frame, held: Array, lo: float, hi: float
+) -> Place | None:
+    """Between `lo` and `hi`, if the steps close in on it as fast as they do on a simple one."""
+
+    def distance(order: int) -> float:
+        return _distances(frame, held, taylor_term(flat, place, frame.x, order))
+
+    before = np.inf
+    while lo < place.t < hi and (left := distance(place.order)) < _CLOSING * before:
+        if left <= (error := rounding_at(flat, place, frame)):
+            return closer(flat, place, frame, held) if distance(0) <= error else None
+        place, before = closer(flat, place, frame, held), left
+    return None
 
 
 def _bound_rows(flat: Flat, x: Floats) -> Floats:
@@ -140,9 +162,8 @@ def _bound_rows(flat: Flat, x: Floats) -> Floats:
 
 
 def _distances(frame: Frame, held: Array, rows: Array) -> Any:
-    """The share of each row that is left."""
-    left, whole = rest_of(frame, held, rows), rows * frame.units
-    return np.linalg.norm(left, axis=-1) / np.linalg.norm(whole, axis=-1)
+    """In units: how much of each row is left."""
+    return np.linalg.norm(rest_of(frame, held, rows), axis=-1)
 
 
 def _is_opposed(frame: Frame, held: Array, row: Array, others: Any) -> bool:
@@ -157,13 +178,13 @@ def _is_opposed(frame: Frame, held: Array, row: Array, others: Any) -> bool:
 def _pinch(flat: Flat, place: Place, frame: Frame, zeros: tuple[int, ...]) -> Pinch:
     row, ways = taylor_term(flat, place, frame.x, 0), [place.inward] if place.inward else [1, -1]
     held: Any = np.vstack([held_rows(flat, frame), *[row] * len(zeros)])
-    steps = np.outer(ways, _STEPS)
+    steps, error = np.outer(ways, _STEPS), rounding_at(flat, place, frame)
     points = place.t + steps.ravel() * place.cell
     beside = np.stack([row_at(flat, place.curve, frame.x, t) for t in points])
     for order, mismatch in enumerate(_MISMATCHES, start=1):
         term = taylor_term(flat, place, frame.x, order)
         left = rest_of(frame, held, term)
-        if np.linalg.norm(left) <= CANCELLATION * np.linalg.norm(row * frame.units):
+        if np.linalg.norm(left) <= error:
             continue
         changes = rest_of(frame, held, beside).reshape(*steps.shape, -1)
         errors = changes / ((steps * ways[0]) ** order)[..., None] - left

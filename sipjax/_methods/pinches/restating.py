@@ -15,18 +15,20 @@ from ..._model.layout import Layout
 from ..._model.program import Traced
 from ..._model.result import Result
 from ..._model.status import Reason, Verdict
+from ..._model.structure import Shape
 from ..._model.tracing import Request, trace_all
 from ..._run import eager, is_traced, running
 from ..._run.pieces import to_device
 from ..._run.translate import as_host
 from ..sequel import followed_by, steps_left
 from .finding import Pinch, find_pinches, implied_rows
+from .planes import Curve, taylor_value
 
 
 def with_pinches_stated(
-    flat: Flat, earlier: Result, solve: Callable[[Flat, int], Result]
+    flat: Flat, earlier: Result, solve: Callable[[Flat, Floats, int], Result]
 ) -> Result:
-    """`solve(flat, max_steps)` solves another problem. The result has the shapes of `earlier`.
+    """`solve(flat, x0, max_steps)` solves another problem. The result has the shapes of `earlier`.
 
     The numbers of `flat` must be known, but may carry derivatives.
     """
@@ -40,7 +42,8 @@ def with_pinches_stated(
         verdict = Verdict.of(Reason.SOLVED_WITHOUT_INTERIOR, owner, t, width)
     if is_traced(flat):
         rows = eager.call(lambda _, flat: implied_rows(flat, pinches), rows, flat, compile=False)
-    again = solve(_restated(flat, x, *rows), steps_left(first))
+    # A curved term is convex only on the equalities, so the solve must start there.
+    again = solve(_restated(flat, x, pinches, *rows), x, steps_left(first))
     whole = to_device(followed_by(first, again))
     # Only the user's own constraints may stand in the way of a proof.
     is_own = again.certificate is None or (again.certificate.constraint or 0) < len(first._labels)
@@ -61,17 +64,28 @@ def _without_proof(result: Result) -> Result:
     return dataclasses.replace(result, certificate=None)
 
 
-def _restated(flat: Flat, x: Floats, zeros: list[Array], signs: list[Array]) -> Flat:
+def _restated(
+    flat: Flat, x: Floats, pinches: Sequence[Pinch], zeros: list, signs: list, points: list
+) -> Flat:
     """With one more Inequality and one more Equality, or whichever has any rows."""
     outline, layout = flat.outline, Layout(jax.tree.structure(0), ((flat.size,),))
+    signed: list[Any] = [pinch for pinch in pinches if pinch.order]
+    curved = [_if_curved(flat, pinch.place.curve) for pinch in signed]
 
-    def planes(rows: list[Array]) -> Traced:
-        request = Request(_planes, None, "constraint", "")
-        return trace_all([request], layout, (x, *rows), may_reuse=False)[0]
+    def terms(y: Array, x: Array, rows: list, points: list, curved: list) -> list[Array]:
+        return [
+            plane if g is None else taylor_value(g, pinch.place._replace(t=t), y, pinch.order)
+            for pinch, plane, t, g in zip(signed, _planes(y, x, rows), points, curved, strict=True)
+        ]
+
+    def traced(function: Callable[..., Any], *args: Any) -> Traced:
+        request = Request(function, None, "constraint", "")
+        return trace_all([request], layout, (x, *args), may_reuse=False)[0]
 
     owner = len(outline.labels)
-    families: list[Any] = [Family.of([(planes(signs), NO_INDEX)], (owner,))] if signs else []
-    equalities = [planes(zeros)] if zeros else []
+    members = [(traced(terms, signs, points, curved), NO_INDEX)] if signs else []
+    families: list[Any] = [Family.of([member], (owner,)) for member in members]
+    equalities = [traced(_planes, zeros)] if zeros else []
     return dataclasses.replace(
         flat,
         families=(*flat.families, *families),
@@ -85,7 +99,16 @@ def _restated(flat: Flat, x: Floats, zeros: list[Array], signs: list[Array]) -> 
     )
 
 
-def _planes(y: Array, x: Array, *rows: Array) -> list[Array]:
+def _if_curved(flat: Flat, curve: Curve) -> Traced | None:
+    """The function, if a tangent plane would stand for only a part of what a pinch implies.
+
+    Its first Taylor term that is not 0 is a limit of multiples of it, and so is convex.
+    """
+    family = flat.families[curve.family]
+    return family.function(curve.member) if family.program.shape == Shape.CURVED else None
+
+
+def _planes(y: Array, x: Array, rows: list[Array]) -> list[Array]:
     return [row[:-1] @ (y - x) + row[-1] for row in rows]
 
 

@@ -1,0 +1,125 @@
+"""Measure the rounding error of a tangent plane, by disturbing every operation that makes it.
+
+This is La Porte and Vignes's perturbation method, with errors made large enough to be read.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model import replacements
+from .._model.flat import Family
+from .._model.ladder import MAGNIFICATION
+from .._model.program import Traced
+from .._model.structure import MOVES
+from .._run import jaxprs, staged, xp
+from .evaluation import Peaks
+
+_DISTURBANCE = MAGNIFICATION * float(np.finfo(float).eps)
+
+_SAMPLES = 4
+"""Two terms may be disturbed alike by chance, but hardly this many times."""
+
+_SAFETY = 2.0
+"""A search favours the points at which rounding errs the most."""
+
+_TABLE = 1024
+"""So many errors are drawn for a sample. A longer result repeats them."""
+
+_EXACT = MOVES | {"neg", "max", "min", "select_n", "gather", "dynamic_slice", "real", "imag"}
+_EXACT |= {"convert_element_type", "iota", "floor", "ceil", "round", "sign", "stop_gradient"}
+
+_MOST_STRETCH = 0.1
+"""An error that only stretches a plane changes no constraint, unless it might turn its sign."""
+
+
+def plane_errors(family: Family, origins: Any, lengths: Any, peaks: Peaks) -> Array:
+    """For each peak, the errors of its slope over these `lengths`, and then that of its value.
+
+    `origins` and `lengths` have one row, or one for each peak. The family must be measurable.
+    """
+    shape = len(peaks.values), origins.shape[-1]
+    return _SAFETY * _errors(
+        family, *(xp.broadcast_to(v, shape) for v in (origins, lengths)), peaks
+    )
+
+
+def is_measurable(family: Family) -> bool:
+    """The rows that lifting adds are not, and have a variable that nothing cancels."""
+    return _as_written(family.shared[0]) is not None
+
+
+def _as_written(function: Any) -> Any:
+    """The user's function. Lifting it or splitting its branches leaves its other terms alone."""
+    if isinstance(function, Traced):
+        return function
+    return None if getattr(function, "gives_excess", False) else _as_written(function.function)
+
+
+@staged
+def _errors(family: Family, origins: Array, lengths: Array, peaks: Peaks) -> Array:
+    draws = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, 2 * _TABLE))
+    tables = 1 + _DISTURBANCE * np.concatenate([0 * draws[:1], draws, -draws])
+
+    def plane(table: Array, x: Array, lengths: Array, member: Array, *where: Array) -> Array:
+        g, (component, t) = _as_written(family.function(member)), where
+
+        def value(x: Array) -> Array:
+            apply = functools.partial(_disturbed, table, np.random.default_rng(0))
+            values = g.as_written(x[: g.program.inputs[0].size], t, apply=apply)[0]
+            values = values if g.damping is None else values * g.damping(t)
+            return values[component % values.size]
+
+        height, slope = jax.value_and_grad(value)(x)
+        return jnp.append(slope * lengths, height)
+
+    def planes_of(table: Array) -> Array:
+        return jax.vmap(functools.partial(plane, table))(origins, lengths, *peaks[:3])
+
+    planes = jax.vmap(planes_of, axis_name=__name__)(tables)
+    exact, changes = planes[0], (planes[1:] - planes[0]) / MAGNIFICATION
+    stretch = jnp.vecdot(changes, exact) / jnp.vecdot(exact, exact)
+    changes -= jnp.where(jnp.abs(stretch) < _MOST_STRETCH, stretch, 0.0)[..., None] * exact
+    # A disturbance may cross a jump or leave a domain, but then its opposite does not.
+    sizes = jnp.fmin(*jnp.split(jnp.abs(changes), 2))
+    return functools.reduce(jnp.maximum, jnp.where(sizes < np.inf, sizes, 0.0))
+
+
+def _disturbed(
+    table: Array, rng: np.random.Generator, eqn: jaxprs.Equation, *operands: Any
+) -> list[Any]:
+    # A callback may refuse a disturbed argument, and a negative base needs its exponent whole.
+    if _calls_python(eqn):
+        operands = tuple(map(_undisturbed, operands))
+    elif eqn.primitive.name == "pow":
+        operands = operands[0], _undisturbed(operands[1])
+    results = replacements.apply(eqn, *operands)
+    if eqn.primitive.name in _EXACT:
+        return results
+
+    def factors(shape: tuple[int, ...]) -> Array:
+        start = int(rng.integers(_TABLE))
+        return jnp.resize(table[start : start + min(np.prod(shape, dtype=int), _TABLE)], shape)
+
+    return [v * factors(v.shape) if _is_double(v) else v for v in results]
+
+
+def _undisturbed(value: Any) -> Any:
+    """As the first sample has it, but with the derivative of this one."""
+    if not _is_double(value):
+        return value
+    fixed = lax.stop_gradient(value)
+    return lax.all_gather(fixed, __name__)[0] + (value - fixed)
+
+
+def _is_double(value: Any) -> bool:
+    return getattr(value, "dtype", None) in (np.dtype(float), np.dtype(complex))
+
+
+def _calls_python(eqn: jaxprs.Equation) -> bool:
+    inner = (each for body in jaxprs.bodies(eqn) for each in body.equations)
+    return jaxprs.calls_python(eqn) or any(map(_calls_python, inner))
