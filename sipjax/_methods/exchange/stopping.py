@@ -30,7 +30,10 @@ _DEGENERACY = 4.0
 
 
 class Standing(NamedTuple):
-    """How feasible a point is. `error` is 0 if it is, and its highest peak is at `site`."""
+    """How feasible a point is. `error` is 0 if it is, and its highest peak is at `site`.
+
+    That peak `is_blurred` if rounding inside g hides its sign.
+    """
 
     violation: Array
     noise: Array
@@ -86,8 +89,8 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
     top = xp.argmax(heights)
     # Clearing the rounding error keeps x feasible for someone who evaluates g in another order.
     is_strict = xp.max(heights + cuts.hidden + xp.maximum(point.noise / 2, point.doubt)) <= 0
-    error = xp.max(heights - cuts.hidden, initial=0.0)
-    is_blurred = xp.any(xp.abs(heights) < 2 * cuts.hidden)
+    error = xp.maximum(heights[top] - cuts.hidden[top], 0.0)
+    is_blurred = xp.abs(heights[top]) < 2 * cuts.hidden[top]
     is_on, is_inconsistent = xp.array(True), xp.array(False)
     if flat.equalities:
         rows, residual = xp.abs(equality_rows(flat)), xp.abs(flat.residual(x))

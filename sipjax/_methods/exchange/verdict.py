@@ -28,7 +28,8 @@ def reach_verdict(task: Task, state: State, refused: Array) -> tuple[Verdict, Ar
             found, cause, where = _find_nonconvexity(task, part, state)
             reason = xp.where(found & state.started, cause, reason)
             site = xp.select(found & state.started, where, site)
-    is_pinched = (reason == Reason.SOLVED_WITHOUT_INTERIOR) & _is_strained(plan, state)
+    is_tight = reason == Reason.SOLVED_WITHOUT_INTERIOR
+    is_pinched = xp.update_if(is_tight, lambda: _is_strained(plan, state), is_tight)
     reason = xp.where(is_pinched, Reason.SOLVED_WITHOUT_MULTIPLIERS, reason)
     is_credible = (state.best.error == 0) & (state.progress.lower <= state.best.fun)
     lacking = xp.where(state.best.error == 0, Reason.NO_BOUND, Reason.NO_FEASIBLE_POINT)
