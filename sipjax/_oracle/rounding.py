@@ -80,7 +80,7 @@ def _errors(family: Family, origins: Array, lengths: Array, peaks: Peaks) -> Arr
     def planes_of(table: Array) -> Array:
         return jax.vmap(functools.partial(plane, table))(origins, lengths, *peaks[:3])
 
-    planes = jax.vmap(planes_of, axis_name=__name__)(jnp.asarray(tables))
+    planes = jax.vmap(planes_of, axis_name=__name__)(lax.optimization_barrier(jnp.asarray(tables)))
     exact, changes = planes[0], (planes[1:] - planes[0]) / MAGNIFICATION
     stretch = jnp.vecdot(changes, exact) / jnp.vecdot(exact, exact)
     changes -= jnp.where(jnp.abs(stretch) < _MOST_STRETCH, stretch, 0.0)[..., None] * exact
