@@ -205,6 +205,25 @@ def test_the_local_method_measures_each_branch():
     assert result.success and result.fun == pytest.approx(least(0, divided), rel=1e-7)
 
 
+@pytest.mark.parametrize("seed", range(4, 8))
+def test_a_success_that_rests_on_vanishing_rows_is_checked_at_the_pinch(seed):
+    written, divided = ON_A_LINE["a squared cone"]
+    assert nearest(seed, written).fun == pytest.approx(least(seed, divided), rel=1e-8)
+
+
+def test_no_bound_rests_on_a_slope_between_two_floats():
+    written, divided = ON_A_LINE["a weight that changes sign"]
+    assert nearest(23, written, max_steps=120).lower_bound <= least(23, divided) + 1e-11
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_symmetry_that_holds_some_variables_at_zero(seed):
+    below = on(LINE, lambda x, t: p(x, t) - 0.3 * jnp.sin(3 * t))
+    result = nearest(seed, on(sip.Interval(0, 1), lambda x, t: abs(p(x, t) - p(x, -t))) + below)
+    value = least(seed, [sip.Equality(lambda x: x[1::2]), *below])
+    assert result.success and result.fun == pytest.approx(value, rel=1e-8)
+
+
 def test_a_violation_without_a_slope_is_still_infeasible():
     result = nearest(0, on(LINE, lambda x, t: p(x, t) - p(x, 0.3) + 1e-6))
     assert result.status == sip.Status.INFEASIBLE

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from ..._run import xp
+from .cuts import ROUNDING
 
 MEMORY = 3
 """A good Newton step often raises the merit, so it need only beat the worst of so many centers."""
@@ -142,10 +143,14 @@ def price(force: Array) -> Array:
     return xp.clip(force, 1.0, MAX_FORCE)
 
 
+def give_way(noise: Array) -> Array:
+    """In units, for rows that have no margin. One whose variables are all 0 has no noise."""
+    return NOISE_MARGIN * noise + ROUNDING
+
+
 def distances_outside(control: Control, values: Array, noise: Array, norms: Array) -> Array:
-    """In units, from where the steps aim. With no margin they allow rows their rounding error."""
-    allowed = xp.where(control.margin == 0, NOISE_MARGIN * noise, 0.0)
-    return (values - allowed) / norms + control.margin
+    """In units, from where the steps aim."""
+    return values / norms + xp.where(control.margin == 0, -give_way(noise / norms), control.margin)
 
 
 def penalty(forecast: Forecast, state: Any, violation: Array) -> Array:

@@ -17,6 +17,9 @@ _LEEWAY, _MOST_LEEWAY = 0.1, 1e-3
 """A row with little weight may gain about as much as costs this share of the target, and pulls with
 no more than the second share of the objective's slope."""
 
+_MOST_INTERPOLATED = 0.01
+"""Of a slope. That part comes from a difference in t, and where the slope vanishes it is all."""
+
 
 class Shift(NamedTuple):
     """A step in z, and for each part how far each cut slides along each of its tracks."""
@@ -78,7 +81,7 @@ def moved_cuts(
     for part, own, slides in zip(plan.parts, bends, shift.slides, strict=True):
         origins = xp.clip(cuts.origin + part.is_curved * step, plan.flat.lower, plan.flat.upper)
         if own.factors.size:
-            cuts = _slid(plan, part, cuts, origins, own, own.spans * slides)
+            cuts = _slid(plan, part, cuts, origins, own, own.spans * slides, scaling.units)
         elif part.is_curved:
             # A cut stays if the step would carry it over a kink, and so turn it by far too much.
             new = remade(plan, part, cuts, origins, xp.array(True))
@@ -88,7 +91,9 @@ def moved_cuts(
     return cuts
 
 
-def _slid(plan: Plan, part: Part, cuts: Cuts, origins: Array, bends: Bends, shifts: Array) -> Cuts:
+def _slid(
+    plan: Plan, part: Part, cuts: Cuts, origins: Array, bends: Bends, shifts: Array, units: Array
+) -> Cuts:
     peaks = cuts.peaks(part)
     moved = along_tracks(part.family, peaks, bends, shifts)
     moves = part.is_curved | xp.any(bends.spans != 0, axis=1)
@@ -98,4 +103,6 @@ def _slid(plan: Plan, part: Part, cuts: Cuts, origins: Array, bends: Bends, shif
     from_top = shifts - bends.offsets - xp.matvec(bends.factors, origins - cuts.origin)
     drops = xp.sum(xp.where(lost == 0, 0.0, xp.abs(lost * from_top) + lost**2), axis=1)
     cuts = remade(plan, part, cuts, origins, moves, moved)
-    return cuts.plus(-drops, xp.sum(lost[..., None] * bends.factors, axis=1))
+    turns = xp.sum(lost[..., None] * bends.factors, axis=1)
+    is_slight = xp.abs(turns) @ units < _MOST_INTERPOLATED * xp.abs(cuts.slope) @ units
+    return cuts.plus(-drops, xp.where(is_slight[:, None], turns, 0.0))

@@ -7,7 +7,16 @@ from jax import Array
 
 from ..._qp.interface import HUGE, QP, QPSolution
 from ..._run import xp
-from .control import MAX_FORCE, MAX_MARGIN, NOISE_MARGIN, ZERO_NOISES, Control, Forecast, resistance
+from .control import (
+    MAX_FORCE,
+    MAX_MARGIN,
+    NOISE_MARGIN,
+    ZERO_NOISES,
+    Control,
+    Forecast,
+    give_way,
+    resistance,
+)
 from .cuts import EPS
 from .model import Curvature, Model
 from .newton import solve_qp
@@ -134,7 +143,7 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
     inverse = xp.where(norms > 0, 1 / norms, 0.0)
     slacks = -rows.values * inverse
     # With no room for a margin, rounding alone could make the rows contradict each other.
-    noise, has_room = NOISE_MARGIN * rows.noise * inverse, control.margin > 0
+    noise, has_room = rows.noise * inverse, control.margin > 0
     is_fixed = rows.is_constraint & ~plan.bound_rows & (rows.norms == 0)
     heights = rows.values / (ZERO_NOISES * rows.noise + 1 / HUGE)
     fixed_height = xp.max(xp.where(is_fixed, heights, -np.inf))
@@ -143,7 +152,9 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
         has_room &= ~(
             (xp.abs(fixed_height) < 1) & (is_loose | plan.flat.outline.has_pinches_stated)
         )
-    margins = xp.where(has_room, xp.maximum(control.margin, noise), control.margin - noise)
+    margins = xp.where(
+        has_room, xp.maximum(control.margin, NOISE_MARGIN * noise), control.margin - give_way(noise)
+    )
     margins = xp.where(rows.is_constraint, margins, 0.0)
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
     curvature = pose_curvature(plan, model, curvature, control)
