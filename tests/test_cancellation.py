@@ -199,6 +199,22 @@ def test_a_callback_gets_no_disturbed_argument_and_no_derivative_in_t(seed):
     assert result.fun == pytest.approx(value, rel=1e-8 if result.success else 1e-6)
 
 
+def test_a_loop_in_g_ends_although_its_steps_are_disturbed():
+    def cube_root(t):
+        def step(u):
+            return u - (u**3 - t) / (3 * u**2)
+
+        return jax.lax.while_loop(lambda u: abs(u**3 - t) > 1e-14, step, 1.0 + 0 * t)
+
+    def g(x, t):
+        u = 2 * cube_root(t) - 3
+        return abs(p(x, u) - p(x, -1.0)) - (u + 1) / 2
+
+    result = nearest(0, on(sip.Interval(1, 8), g))
+    assert result.success
+    assert result.fun == pytest.approx(least(0, ON_A_LINE["a cone at an end"][1]), rel=1e-8)
+
+
 def test_the_local_method_measures_each_branch():
     written, divided = ON_A_LINE["a cone inside"]
     result = nearest(0, written, method="local")

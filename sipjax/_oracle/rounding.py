@@ -32,6 +32,7 @@ _TABLE = 1024
 
 _EXACT = MOVES | {"neg", "max", "min", "select_n", "gather", "dynamic_slice", "real", "imag"}
 _EXACT |= {"convert_element_type", "iota", "floor", "ceil", "round", "sign", "stop_gradient"}
+_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 
 _MOST_STRETCH = 0.1
 """An error that only stretches a plane changes no constraint, unless it might turn its sign."""
@@ -49,15 +50,16 @@ def plane_errors(family: Family, origins: Any, lengths: Any, peaks: Peaks) -> Ar
 
 
 def is_measurable(family: Family) -> bool:
-    """The rows that lifting adds are not, and have a variable that nothing cancels."""
+    """Only the user's own inequalities are, and no rows that a method makes."""
     return _as_written(family.shared[0]) is not None
 
 
 def _as_written(function: Any) -> Any:
     """The user's function. Lifting it or splitting its branches leaves its other terms alone."""
-    if isinstance(function, Traced):
+    if function is None or isinstance(function, Traced):
         return function
-    return None if getattr(function, "gives_excess", False) else _as_written(function.function)
+    is_added = getattr(function, "gives_excess", False)
+    return None if is_added else _as_written(getattr(function, "function", None))
 
 
 @staged
@@ -84,7 +86,7 @@ def _errors(family: Family, origins: Array, lengths: Array, peaks: Peaks) -> Arr
     exact, changes = planes[0], (planes[1:] - planes[0]) / MAGNIFICATION
     stretch = jnp.vecdot(changes, exact) / jnp.vecdot(exact, exact)
     changes -= jnp.where(jnp.abs(stretch) < _MOST_STRETCH, stretch, 0.0)[..., None] * exact
-    # A disturbance may cross a jump or leave a domain, but then its opposite does not.
+    # A disturbance may cross a kink or leave a domain, but then its opposite does not.
     sizes = jnp.fmin(*jnp.split(jnp.abs(changes), 2))
     return functools.reduce(jnp.maximum, jnp.where(sizes < np.inf, sizes, 0.0))
 
@@ -92,10 +94,10 @@ def _errors(family: Family, origins: Array, lengths: Array, peaks: Peaks) -> Arr
 def _disturbed(
     table: Array, rng: np.random.Generator, eqn: jaxprs.Equation, *operands: Any
 ) -> list[Any]:
-    # A callback may refuse a disturbed argument, and a negative base needs its exponent whole.
-    if _calls_python(eqn):
+    # A loop might never end, and a callback may refuse a disturbed argument.
+    if eqn.primitive.name in _COMPARISONS or _calls_python(eqn):
         operands = tuple(map(_undisturbed, operands))
-    elif eqn.primitive.name == "pow":
+    elif eqn.primitive.name == "pow":  # A negative base needs its exponent whole.
         operands = operands[0], _undisturbed(operands[1])
     results = replacements.apply(eqn, *operands)
     if eqn.primitive.name in _EXACT:

@@ -23,6 +23,9 @@ loss, so they raise the first share toward the second."""
 _FAINT = 1e-6
 """A constraint may be rounding error at every t, so no slope is taken to be usually less."""
 
+_AT_A_TIME = 16
+"""Cuts. Each takes several evaluations of g, and a large problem may have thousands."""
+
 
 class Usual(NamedTuple):
     """For each part: the largest mean slope, over these `lengths`, that its cuts have had.
@@ -74,9 +77,22 @@ def _measured(part: Part, cuts: Cuts, units: Array, is_small: Array) -> Cuts:
     """A slope that may be rounding error alone becomes 0."""
     lengths = xp.abs(cuts.origin) + units
     size = xp.vecdot(xp.abs(cuts.slope), lengths)
-    errors = plane_errors(part.family, cuts.origin, lengths, cuts.peaks(part))
-    error = errors @ np.ones(errors.shape[1])
-    error = xp.where(is_small & (error > CANCELLATION * size), error, 0.0)
+    error = _errors(part, cuts, lengths, is_small)
+    error = xp.where(error > CANCELLATION * size, error, 0.0)
     is_void = error > size
     cuts = cuts.plus(xp.zeros(len(cuts)), xp.where(is_void[:, None], -cuts.slope, 0.0))
     return cuts.with_errors(error + is_void * size, xp.where(error < size, error / size, 0.0))
+
+
+def _errors(part: Part, cuts: Cuts, lengths: Array, is_wanted: Array) -> Array:
+    count, nth = xp.find(is_wanted)
+
+    def add(last: tuple[Array, Array]) -> tuple[Array, Array]:
+        order = last[0] + xp.arange(_AT_A_TIME, dtype=np.int32)
+        rows = xp.minimum(nth(order), len(cuts) - 1)
+        own = cuts[rows]
+        errors = plane_errors(part.family, own.origin, lengths[rows], own.peaks(part))
+        totals = xp.where(order < count, errors @ np.ones(errors.shape[1]), 0.0)
+        return last[0] + _AT_A_TIME, last[1] + xp.scatter(len(cuts), rows, totals)
+
+    return xp.while_loop(lambda last: last[0] < count, add, (xp.int32(0), xp.zeros(len(cuts))))[1]

@@ -68,6 +68,10 @@ _CRAMPED_STEPS, _TIGHTEN = 3, 1e-2
 """The margin is tightened each time that no point has room for it, and after so many in a row it
 is 0. Accuracy and curvature are tightened alike each time that a lower bound falls short."""
 
+_JAMMED_STEPS = 9
+"""A row whose variables are 0 shows no noise, though others may cancel in it. After so many steps
+without room, all rows give way by a unit's rounding. Beside a pinch that costs its root."""
+
 MOST_TIGHTENED = 3
 """Accuracy is tightened this often at most, which brings it down to rounding."""
 
@@ -143,14 +147,16 @@ def price(force: Array) -> Array:
     return xp.clip(force, 1.0, MAX_FORCE)
 
 
-def give_way(noise: Array) -> Array:
-    """In units, for rows that have no margin. One whose variables are all 0 has no noise."""
-    return NOISE_MARGIN * noise + ROUNDING
+def give_way(control: Control, noise: Array) -> Array:
+    """In units, for rows that have no margin."""
+    return NOISE_MARGIN * noise + ROUNDING * (control.cramped_steps >= _JAMMED_STEPS)
 
 
 def distances_outside(control: Control, values: Array, noise: Array, norms: Array) -> Array:
     """In units, from where the steps aim."""
-    return values / norms + xp.where(control.margin == 0, -give_way(noise / norms), control.margin)
+    return values / norms + xp.where(
+        control.margin == 0, -give_way(control, noise / norms), control.margin
+    )
 
 
 def penalty(forecast: Forecast, state: Any, violation: Array) -> Array:
@@ -215,7 +221,7 @@ def adapt(old: Control, forecast: Forecast, outcome: Outcome, state: Any, tol: A
     cramped = xp.where(forecast.is_cramped | (old.margin == 0), old.cramped_steps + 1, 0)
     # Ill-conditioned rows have huge multipliers too, but a point well inside shows there is room.
     has_room = state.best.violation < -NOISE_MARGIN * state.best.noise
-    cramped = xp.minimum(cramped, _CRAMPED_STEPS - has_room.astype(int))
+    cramped = xp.minimum(cramped, xp.where(has_room, _CRAMPED_STEPS - 1, _JAMMED_STEPS))
     margin = xp.minimum(_MARGIN_COST * target / (state.rate * price(forecast.force)), MAX_MARGIN)
     is_damped = (state.steps >= _UNDAMPED_STEPS) & (old.margin > 0) & (old.margin < margin)
     margin = xp.where(is_damped, xp.sqrt(margin * old.margin), margin)

@@ -153,7 +153,9 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
             (xp.abs(fixed_height) < 1) & (is_loose | plan.flat.outline.has_pinches_stated)
         )
     margins = xp.where(
-        has_room, xp.maximum(control.margin, NOISE_MARGIN * noise), control.margin - give_way(noise)
+        has_room,
+        xp.maximum(control.margin, NOISE_MARGIN * noise),
+        control.margin - give_way(control, noise),
     )
     margins = xp.where(rows.is_constraint, margins, 0.0)
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)

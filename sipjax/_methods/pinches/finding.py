@@ -35,6 +35,13 @@ change as its derivative says, as closely as a difference of that order can show
 _CLOSING = 0.2
 """Toward a pinch, each Gauss-Newton step leaves less than this share of the distance."""
 
+_DIP = 0.6
+"""The node that is nearest to a root has a third of its farther neighbour's distance at most, or a
+little more where the cells are uneven."""
+
+_SAMPLES = 16
+"""Rows enough to show that a column is rounding error."""
+
 
 class Pinch(NamedTuple):
     """The derivatives of the orders `zeros` must be 0, and that of `order`, if any, negative."""
@@ -110,7 +117,7 @@ def _scan(flat: Flat, curve: Curve, x: Floats) -> tuple[Floats, Floats, Frame]:
     sizes = np.mean(np.where(np.isfinite(rows), np.abs(rows), 0.0), axis=0)
     sizes[-1] += sizes[:-1] @ np.abs(x)
     # A column may be rounding error alone. Its size is then that of the terms that cancel.
-    errors = np.mean(row_errors(flat, curve, frame, points), axis=0)
+    errors = np.mean(row_errors(flat, curve, frame, points[:: count // _SAMPLES + 1]), axis=0)
     sizes = np.where(errors > sizes, errors / CANCELLATION, sizes)
     sizes = np.where(sizes > 0, sizes, np.max(np.abs(held_rows(flat, frame)), axis=0, initial=0.0))
     return points, rows, frame._replace(units=1 / np.where(sizes > 0, sizes, 1.0))
@@ -131,6 +138,7 @@ def _inside(flat: Flat, curve: Curve, frame: Frame, points: Floats, rows: Any) -
     held = held_rows(flat, frame)
     distances, cells = _distances(frame, held, rows), np.gradient(points)
     is_least = (distances[1:-1] < distances[:-2]) & (distances[1:-1] <= distances[2:])
+    is_least &= distances[1:-1] < _DIP * np.maximum(distances[:-2], distances[2:])
     for start in 1 + np.flatnonzero(is_least):
         for order in 1, 0:  # Beside a double root, the row is 0 over half of the digits of t.
             near = Place(curve, points[start], cells[start], 0, order)
