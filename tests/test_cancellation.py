@@ -271,6 +271,20 @@ def test_a_filter_whose_gain_is_largest_at_zero(seed):
     assert result.success and result.fun == pytest.approx(least(seed, held + unit), rel=1e-8)
 
 
+@pytest.mark.parametrize("level", [1e-4, 1e-7])
+def test_a_small_slope_near_the_tip_of_a_square_is_no_cancellation(level):
+    def response(x, t):
+        return x @ jnp.exp(-1j * ORDERS * t)
+
+    def squared(x, t):
+        return response(x, t).real ** 2 + response(x, t).imag ** 2 - level**2
+
+    band = sip.Interval(2, np.pi)
+    result = nearest(0, on(band, squared))
+    plain = nearest(0, on(band, lambda x, t: abs(response(x, t)) - level), tol=1e-10)
+    assert result.success and result.fun == pytest.approx(float(plain.fun), rel=1e-8)
+
+
 def measured(g, t):
     flat, x = flatten(sip.Problem(lambda x: x @ x, on(LINE, g)), np.linspace(1, 2, SIZE), ())
     peak = Peaks(np.zeros(1, np.int32), np.zeros(1, np.int32), np.array([t]), np.zeros(1))

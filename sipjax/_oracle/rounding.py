@@ -15,7 +15,7 @@ from .._model import replacements
 from .._model.flat import Family
 from .._model.ladder import MAGNIFICATION
 from .._model.program import Traced
-from .._model.structure import MOVES
+from .._model.structure import MOVES, Shape
 from .._run import jaxprs, staged, xp
 from .evaluation import Peaks
 
@@ -36,6 +36,10 @@ _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 
 _MOST_STRETCH = 0.1
 """An error that only stretches a plane changes no constraint, unless it might turn its sign."""
+
+_NEARBY = 1e4
+"""In roundings of x. An error that such a move explains leaves a true plane, of a point nearby.
+Near the tip of a square it is far larger than the slope would suggest."""
 
 
 def plane_errors(family: Family, origins: Any, lengths: Any, peaks: Peaks) -> Array:
@@ -64,8 +68,11 @@ def _as_written(function: Any) -> Any:
 
 @staged
 def _errors(family: Family, origins: Array, lengths: Array, peaks: Peaks) -> Array:
-    draws = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, 2 * _TABLE))
-    tables = 1 + _DISTURBANCE * np.concatenate([0 * draws[:1], draws, -draws])
+    """The samples are the exact one, the disturbed ones and their opposites, and those of x."""
+    rng, moved = np.random.default_rng(0), _SAMPLES * (family.program.shape == Shape.CURVED)
+    draws = _DISTURBANCE * rng.uniform(-1, 1, (_SAMPLES, 2 * _TABLE))
+    tables = 1 + np.pad(np.concatenate([draws, -draws]), ((1, moved), (0, 0)))
+    moves = _DISTURBANCE * rng.uniform(-1, 1, (moved, origins.shape[1]))
 
     def plane(table: Array, x: Array, lengths: Array, member: Array, *where: Array) -> Array:
         g, (component, t) = _as_written(family.function(member)), where
@@ -79,16 +86,23 @@ def _errors(family: Family, origins: Array, lengths: Array, peaks: Peaks) -> Arr
         height, slope = jax.value_and_grad(value)(x)
         return jnp.append(slope * lengths, height)
 
-    def planes_of(table: Array) -> Array:
-        return jax.vmap(functools.partial(plane, table))(origins, lengths, *peaks[:3])
+    def planes_of(table: Array, factors: Array) -> Array:
+        x = origins * factors if moved else origins
+        return jax.vmap(functools.partial(plane, table))(x, lengths, *peaks[:3])
 
-    planes = jax.vmap(planes_of, axis_name=__name__)(lax.optimization_barrier(jnp.asarray(tables)))
+    # Without the barrier, each slice of the tables would be a constant of a compiled solve.
+    samples = lax.optimization_barrier((tables, 1 + np.pad(moves, ((1 + 2 * _SAMPLES, 0), (0, 0)))))
+    planes = jax.vmap(planes_of, axis_name=__name__)(*samples)
     exact, changes = planes[0], (planes[1:] - planes[0]) / MAGNIFICATION
     stretch = jnp.vecdot(changes, exact) / jnp.vecdot(exact, exact)
     changes -= jnp.where(jnp.abs(stretch) < _MOST_STRETCH, stretch, 0.0)[..., None] * exact
+    first, opposite, of_x = jnp.split(jnp.abs(changes), [_SAMPLES, 2 * _SAMPLES])
     # A disturbance may cross a kink or leave a domain, but then its opposite does not.
-    sizes = jnp.fmin(*jnp.split(jnp.abs(changes), 2))
-    return functools.reduce(jnp.maximum, jnp.where(sizes < np.inf, sizes, 0.0))
+    return jnp.maximum(_largest(jnp.fmin(first, opposite)) - _NEARBY * _largest(of_x), 0.0)
+
+
+def _largest(samples: Array) -> Any:
+    return functools.reduce(jnp.maximum, jnp.where(samples < np.inf, samples, 0.0), 0.0)
 
 
 def _disturbed(

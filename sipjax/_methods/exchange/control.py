@@ -154,9 +154,8 @@ def give_way(control: Control, noise: Array) -> Array:
 
 def distances_outside(control: Control, values: Array, noise: Array, norms: Array) -> Array:
     """In units, from where the steps aim."""
-    return values / norms + xp.where(
-        control.margin == 0, -give_way(control, noise / norms), control.margin
-    )
+    allowed = xp.where(control.margin == 0, give_way(control, noise / norms), -control.margin)
+    return values / norms - allowed
 
 
 def penalty(forecast: Forecast, state: Any, violation: Array) -> Array:

@@ -193,7 +193,8 @@ def make_cuts(plan: Plan, part: Part, origins: Array, peaks: Peaks, slopes: Arra
     tags = part.first_tag + peaks.member * part.family.program.size + peaks.component
     points = peaks.points.reshape(count, -1)
     columns = [slopes, xp.broadcast_to(origins, slopes.shape), peaks.values[:, None]]
-    columns += [tags[:, None], points, xp.zeros((count, plan.width - points.shape[1] + 2))]
+    padding_and_errors = xp.zeros((count, plan.width - points.shape[1] + 2))
+    columns += [tags[:, None], points, padding_and_errors]
     return Cuts(xp.concatenate(columns, axis=1), flat.size)
 
 

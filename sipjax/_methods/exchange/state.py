@@ -52,6 +52,7 @@ class State(NamedTuple):
 
     The objective has this `slope` there, and changes by about `rate` over one unit. `weights` are
     the multipliers of the peaks. `started` says that a center with finite values has been found.
+    Cuts far below the `usual` size have their rounding measured.
     `own` is whatever else the rules carry.
     """
 

@@ -152,11 +152,8 @@ def pose(plan: Plan, model: Model, curvature: Curvature, control: Control) -> Po
         has_room &= ~(
             (xp.abs(fixed_height) < 1) & (is_loose | plan.flat.outline.has_pinches_stated)
         )
-    margins = xp.where(
-        has_room,
-        xp.maximum(control.margin, NOISE_MARGIN * noise),
-        control.margin - give_way(control, noise),
-    )
+    inside = xp.maximum(control.margin, NOISE_MARGIN * noise)
+    margins = xp.where(has_room, inside, control.margin - give_way(control, noise))
     margins = xp.where(rows.is_constraint, margins, 0.0)
     limits = xp.where(norms > 0, xp.minimum(slacks - margins, HUGE), HUGE)
     curvature = pose_curvature(plan, model, curvature, control)
@@ -194,10 +191,8 @@ def read(
     gave_way = xp.max(xp.where(is_cut & (margins > 0), -slacks / margins, 0.0))
     is_squeezed = (gave_way > 1 / 2) & (gave_way < _CRAMPED_MARGINS) & (force > _OPPOSED_FORCE)
     whole = model.restoration / model.scaling.units + z
-    curving, hidden = (
-        curvature.along(z) / 2,
-        xp.vdot(multipliers[: len(model.hidden)], model.hidden),
-    )
+    curving = curvature.along(z) / 2
+    hidden = xp.vdot(multipliers[: len(model.hidden)], model.hidden)
     turn = model.in_x @ z + is_newton * (model.of_peaks @ z) @ model.of_peaks
     forecast = Forecast(
         change=change,
