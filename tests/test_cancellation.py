@@ -298,6 +298,8 @@ def measured(g, t):
         (lambda x, t: x @ (jnp.cos(ORDERS * t) - 1), 9),
         (lambda x, t: (1e6 + x.sum() * t) - 1e6, 1e6),
         (lambda x, t: jnp.polyval(x, t) - x[-1], 2),
+        (lambda x, t: x[0] * (jnp.cos(2.0 * t) - jnp.cos(3.0 * t)) + t * x[1], 1),
+        (lambda x, t: jnp.polyval(x, t) - jnp.polyval(x, -t), 2),
         (lambda x, t: x @ ((t - 1) ** (jnp.arange(1.0, SIZE + 1) * 2) - 1), 9),
     ],
 )
@@ -310,6 +312,16 @@ def test_the_measured_error_is_that_of_the_terms(g, terms):
 )
 def test_a_small_weight_is_no_cancellation(weight):
     assert measured(lambda x, t: weight(t) * (p(x, t) - 1), 1e-9) < 1e-9 * 1e-13
+
+
+def test_what_is_worked_out_twice_rounds_alike():
+    def weight(t):
+        return jnp.sqrt(1 - t**2)
+
+    result = nearest(0, on(LINE, lambda x, t: weight(t) * p(x, t) - weight(t) * jnp.sin(3 * t)))
+    value = least(0, on(LINE, lambda x, t: p(x, t) - jnp.sin(3 * t)))
+    assert result.success and result.fun == pytest.approx(value, rel=1e-8)
+    assert measured(lambda x, t: (1 - jnp.cos(t)) * p(x, t) - (1 - jnp.cos(t)), 1e-3) < EPS / 100
 
 
 def test_an_error_that_only_stretches_a_plane_is_none():

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model import replacements
 from .._model.flat import Family
 from .._model.ladder import MAGNIFICATION
 from .._model.program import Traced
-from .._model.structure import MOVES, Shape
-from .._run import jaxprs, staged, xp
+from .._model.structure import Shape
+from .._run import staged, xp
+from .disturbance import SAMPLE_AXIS, TABLE_SIZE, Disturbance
 from .evaluation import Peaks
 
 _DISTURBANCE = MAGNIFICATION * float(np.finfo(float).eps)
@@ -26,13 +26,6 @@ _SAMPLES = 4
 
 _SAFETY = 2.0
 """A search favours the points at which rounding errs the most."""
-
-_TABLE = 1024
-"""So many errors are drawn for a sample. A longer result repeats them."""
-
-_EXACT = MOVES | {"neg", "max", "min", "select_n", "gather", "dynamic_slice", "real", "imag"}
-_EXACT |= {"convert_element_type", "iota", "floor", "ceil", "round", "sign", "stop_gradient"}
-_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 
 _MOST_STRETCH = 0.1
 """An error that only stretches a plane changes no constraint, unless it might turn its sign."""
@@ -70,7 +63,7 @@ def _as_written(function: Any) -> Any:
 def _errors(family: Family, origins: Array, lengths: Array, peaks: Peaks) -> Array:
     """The samples are the exact one, the disturbed ones and their opposites, and those of x."""
     rng, moved = np.random.default_rng(0), _SAMPLES * (family.program.shape == Shape.CURVED)
-    draws = _DISTURBANCE * rng.uniform(-1, 1, (_SAMPLES, 2 * _TABLE))
+    draws = _DISTURBANCE * rng.uniform(-1, 1, (_SAMPLES, TABLE_SIZE))
     tables = 1 + np.pad(np.concatenate([draws, -draws]), ((1, moved), (0, 0)))
     moves = _DISTURBANCE * rng.uniform(-1, 1, (moved, origins.shape[1]))
 
@@ -78,8 +71,7 @@ def _errors(family: Family, origins: Array, lengths: Array, peaks: Peaks) -> Arr
         g, (component, t) = _as_written(family.function(member)), where
 
         def value(x: Array) -> Array:
-            apply = functools.partial(_disturbed, table, np.random.default_rng(0))
-            values = g.as_written(x[: g.program.inputs[0].size], t, apply=apply)[0]
+            values = g.as_written(x[: g.program.inputs[0].size], t, apply=Disturbance(table))[0]
             values = values if g.damping is None else values * g.damping(t)
             return values[component % values.size]
 
@@ -92,7 +84,7 @@ def _errors(family: Family, origins: Array, lengths: Array, peaks: Peaks) -> Arr
 
     # Without the barrier, each slice of the tables would be a constant of a compiled solve.
     samples = lax.optimization_barrier((tables, 1 + np.pad(moves, ((1 + 2 * _SAMPLES, 0), (0, 0)))))
-    planes = jax.vmap(planes_of, axis_name=__name__)(*samples)
+    planes = jax.vmap(planes_of, axis_name=SAMPLE_AXIS)(*samples)
     exact, changes = planes[0], (planes[1:] - planes[0]) / MAGNIFICATION
     stretch = jnp.vecdot(changes, exact) / jnp.vecdot(exact, exact)
     changes -= jnp.where(jnp.abs(stretch) < _MOST_STRETCH, stretch, 0.0)[..., None] * exact
@@ -101,41 +93,6 @@ def _errors(family: Family, origins: Array, lengths: Array, peaks: Peaks) -> Arr
     return jnp.maximum(_largest(jnp.fmin(first, opposite)) - _NEARBY * _largest(of_x), 0.0)
 
 
-def _largest(samples: Array) -> Any:
-    return functools.reduce(jnp.maximum, jnp.where(samples < np.inf, samples, 0.0), 0.0)
-
-
-def _disturbed(
-    table: Array, rng: np.random.Generator, eqn: jaxprs.Equation, *operands: Any
-) -> list[Any]:
-    # A loop might never end, and a callback may refuse a disturbed argument.
-    if eqn.primitive.name in _COMPARISONS or _calls_python(eqn):
-        operands = tuple(map(_undisturbed, operands))
-    elif eqn.primitive.name == "pow":  # A negative base needs its exponent whole.
-        operands = operands[0], _undisturbed(operands[1])
-    results = replacements.apply(eqn, *operands)
-    if eqn.primitive.name in _EXACT:
-        return results
-
-    def factors(shape: tuple[int, ...]) -> Array:
-        start = int(rng.integers(_TABLE))
-        return jnp.resize(table[start : start + min(np.prod(shape, dtype=int), _TABLE)], shape)
-
-    return [v * factors(v.shape) if _is_double(v) else v for v in results]
-
-
-def _undisturbed(value: Any) -> Any:
-    """As the first sample has it, but with the derivative of this one."""
-    if not _is_double(value):
-        return value
-    fixed = lax.stop_gradient(value)
-    return lax.all_gather(fixed, __name__)[0] + (value - fixed)
-
-
-def _is_double(value: Any) -> bool:
-    return getattr(value, "dtype", None) in (np.dtype(float), np.dtype(complex))
-
-
-def _calls_python(eqn: jaxprs.Equation) -> bool:
-    inner = (each for body in jaxprs.bodies(eqn) for each in body.equations)
-    return jaxprs.calls_python(eqn) or any(map(_calls_python, inner))
+def _largest(samples: Array) -> Array:
+    finite = jnp.where(samples < np.inf, samples, 0.0)
+    return functools.reduce(jnp.maximum, finite, jnp.zeros(samples.shape[1:]))

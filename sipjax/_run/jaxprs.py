@@ -168,13 +168,18 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_top_level() -> bool:
-    """Whether no `jit`, `vmap` or `grad` is tracing the caller."""
+def current_trace() -> Any:
+    """Equal for two callers if they are traced together. A loop's body has a trace of its own."""
     from jax.extend import core
 
-    here = core.get_opaque_trace_state()
+    return core.get_opaque_trace_state()
+
+
+def is_top_level() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is tracing the caller."""
+    here = current_trace()
     with untraced():
-        return bool(here == core.get_opaque_trace_state())
+        return bool(here == current_trace())
 
 
 def is_staging() -> bool:
