@@ -125,7 +125,7 @@ _MESSAGES = {
     Reason.NONFINITE_START: "x0 holds NaN or infinity. Give finite values.",
     Reason.ROUNDING: (
         "Rounding error in {who}{at} is too large to reach tol. Loosen tol, or reduce the "
-        "cancellation: center t, use an orthogonal basis such as Chebyshev polynomials, or divide "
+        "cancellation: center t, use an orthogonal basis such as Chebyshev polynomials, or factor "
         "out a zero that it has there for every feasible x."
     ),
     Reason.NO_PROGRESS: (
