@@ -41,9 +41,8 @@ def plane_errors(family: Family, origins: Any, lengths: Any, peaks: Peaks) -> Ar
     `origins` and `lengths` have one row, or one for each peak. The family must be measurable.
     """
     shape = len(peaks.values), origins.shape[-1]
-    return _SAFETY * _errors(
-        family, *(xp.broadcast_to(v, shape) for v in (origins, lengths)), peaks
-    )
+    rows = (xp.broadcast_to(each, shape) for each in (origins, lengths))
+    return _SAFETY * _errors(family, *rows, peaks)
 
 
 def is_measurable(family: Family) -> bool:
