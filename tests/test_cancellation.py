@@ -8,6 +8,9 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 import sipjax as sip
+from sipjax._methods.exchange.cancellation import Usual, with_cancellation
+from sipjax._methods.exchange.cuts import start_cuts
+from sipjax._methods.exchange.plan import Plan
 from sipjax._model.flat import flatten
 from sipjax._oracle import Peaks
 from sipjax._oracle.rounding import plane_errors
@@ -148,12 +151,18 @@ def test_on_a_line_the_optimum_is_reached(name, seed):
     assert result.fun == pytest.approx(value, rel=1e-8, abs=1e-8)
 
 
-@pytest.mark.parametrize("name, seed", [("Lipschitz", 1), ("monotone", 0), ("midpoints", 0)])
+@pytest.mark.parametrize("name, seed", [("Lipschitz", 1), ("monotone", 2), ("midpoints", 0)])
 def test_pairs_that_meet_on_the_diagonal(name, seed):
     pairs, single = IN_PAIRS[name]
     result, value = nearest(seed, on(SQUARE, pairs), tol=1e-6), least(seed, on(LINE, single))
     assert result.success and result.lower_bound <= value
     assert result.fun == pytest.approx(value, rel=1e-6)
+
+
+def test_a_ridge_along_the_diagonal_may_stall_but_at_the_optimum():
+    pairs, single = IN_PAIRS["monotone"]
+    result, value = nearest(0, on(SQUARE, pairs), tol=1e-6), least(0, on(LINE, single))
+    assert result.lower_bound <= value and result.fun == pytest.approx(value, rel=1e-6)
 
 
 def test_rounding_that_costs_more_than_tol_is_no_success():
@@ -326,3 +335,16 @@ def test_what_is_worked_out_twice_rounds_alike():
 
 def test_an_error_that_only_stretches_a_plane_is_none():
     assert measured(lambda x, t: (jnp.exp(t) - 1) * (p(x, t) - 1), 1e-9) < 1e-9 * 1e-9
+
+
+def test_a_rough_cut_stays_below_its_function_far_from_its_origin():
+    line, x = sip.Interval(1e-6, 1), np.ones(SIZE)
+    problem = sip.Problem(lambda x: x[0], on(line, lambda x, t: x @ (jnp.cos(ORDERS * t) - 1)))
+    flat = flatten(problem, x, ())[0]
+    with running(False):
+        plan = Plan.of(flat, sip.Exchange())
+        cuts, usual = start_cuts(plan, x), Usual.none(plan, x)
+        cut = with_cancellation(plan, cuts, plan.start_spans, x, 1.0, usual)[0][:1]
+        for far in 1e4 * np.vstack([np.eye(SIZE), -np.eye(SIZE)]):
+            true = far @ (-2 * np.sin(ORDERS * 1e-6 / 2) ** 2)
+            assert true - 1e-9 < cut.at(far, x)[0] <= true

@@ -106,7 +106,7 @@ def standing(plan: Plan, point: Point, scaling: Scaling, tol: Array) -> Standing
         error = error + xp.where(is_on, 0.0, xp.max(residual))
     site = Site(cuts.tag[top], cuts.point[top])
     is_strict &= is_on
-    noise = point.noise[top]
+    noise = point.noise[top] + cuts.hidden[top]
     return Standing(heights[top], noise, error, is_strict, is_blurred, is_on, is_inconsistent, site)
 
 
@@ -122,7 +122,8 @@ def reviewed(plan: Plan, best: Best, cuts: Cuts, scaling: Scaling) -> Best:
     heights = xp.where(is_constraint, cuts.at(best.x, scaling.units) - noise, -np.inf)
     top = xp.argmax(heights)
     height, site = heights[top], Site(cuts.tag[top], cuts.point[top])
-    refuted = best._replace(violation=height, noise=noise[top], error=height, site=site)
+    noise = noise[top] + cuts.hidden[top]
+    refuted = best._replace(violation=height, noise=noise, error=height, site=site)
     return xp.select(height > best.error, refuted, best)
 
 
